@@ -1,0 +1,1 @@
+"""Business rules that PostgreSQL enforces."""

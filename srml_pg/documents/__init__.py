@@ -1,0 +1,1 @@
+"""Private: lxml trees as nodes."""

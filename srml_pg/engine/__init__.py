@@ -1,0 +1,1 @@
+"""Private: what a rule means, over any tree of nodes."""

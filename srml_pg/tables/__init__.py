@@ -1,0 +1,1 @@
+"""Private: rules bound to a catalog, and the SQL generated from them."""

@@ -1,0 +1,103 @@
+"""Rules whose names have been resolved to tables, columns and links."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from srml_pg.language.model import Rule, SimpleType
+from srml_pg.language.tree import NodeTest
+from srml_pg.tables.catalog import Column, Table
+
+
+@dataclass(frozen=True)
+class Link:
+    """Rows of `child` belong to the one row of `parent` that has their key."""
+
+    parent: Table
+    parent_key: tuple[Column, ...]
+    child: Table
+    child_key: tuple[Column, ...]
+    constraint: str | None = field(compare=False, default=None)
+    """The foreign key behind it, if any."""
+    firm: bool = field(compare=False, default=False)
+    """PostgreSQL guarantees that no child is ever without its parent."""
+
+    def matches(self, parent: str, child: str) -> str:
+        """The join condition between two aliases."""
+        return " AND ".join(
+            f"{parent}.{p.sql} {p.equals} {child}.{c.sql}"
+            + (f" COLLATE {p.collation}" if p.collation and c.collation != p.collation else "")
+            for p, c in zip(self.parent_key, self.child_key, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Hop(NodeTest):
+    """A bound step from a row to its parent or to its children.
+
+    The step's axis is `parent` or `child` accordingly. With `preceding-sibling` or
+    `following-sibling` it goes to the other children of the row's parent, in key order.
+    """
+
+    link: Link
+    up: bool
+
+    @property
+    def table(self) -> Table:
+        """Where it arrives."""
+        return self.link.parent if self.up else self.link.child
+
+
+@dataclass(frozen=True)
+class ColumnTest(NodeTest):
+    """A bound step from a row to one of its columns, on the `attribute` axis."""
+
+    column: Column
+
+
+Walk = tuple[Hop, ...]
+"""The way from a rule's own row to some of its relatives. Empty for the row itself."""
+
+Reads = dict[Walk, frozenset[Column]]
+"""The columns read at the end of each walk. Every prefix of a walk is present too."""
+
+
+@dataclass(frozen=True, eq=False)
+class BoundRule:
+    """A rule on a table.
+
+    Every step in `rule` has a Hop or a ColumnTest, or is `parent::node()` from a column back to
+    its row. A path that is not a union therefore stands at one table or column.
+    """
+
+    ruleset: str
+    rule: Rule
+    table: Table
+    target: Column | None
+    reads: Reads
+    """What the verdict depends on, the target and the columns of links included."""
+    message_reads: Reads
+
+    @property
+    def id(self) -> str:
+        return self.rule.id
+
+    @property
+    def local(self) -> bool:
+        """It reads its own row only."""
+        return len(self.reads) == 1
+
+
+@dataclass(frozen=True, eq=False)
+class BoundField:
+    """An XSD type on a column."""
+
+    ruleset: str
+    id: str
+    table: Table
+    target: Column
+    type: SimpleType
+    required: bool
+
+
+Check = BoundRule | BoundField

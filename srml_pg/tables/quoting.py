@@ -1,0 +1,26 @@
+"""The only way that a name or a user's text enters generated SQL."""
+
+from __future__ import annotations
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(text: str | None) -> str:
+    """A string constant that means the same under any `standard_conforming_strings`."""
+    if text is None:
+        return "NULL"
+    quoted = text.replace("'", "''")
+    if not any(special in text for special in "\\\n\r"):
+        return f"'{quoted}'"
+    # Line ends are escaped so that indenting a statement, or an editor, cannot change the value.
+    return "E'" + quoted.replace("\\", "\\\\").replace("\n", "\\n").replace("\r", "\\r") + "'"
+
+
+def dollar_quoted(body: str) -> str:
+    """`body` between dollar quotes that it cannot close."""
+    tag = "$srml$"
+    while tag in body + "$":
+        tag = tag[:-1] + "_$"
+    return tag + body + tag
