@@ -1,0 +1,1 @@
+"""The `srml-pg` command."""

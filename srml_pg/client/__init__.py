@@ -1,0 +1,1 @@
+"""What runs beside the server: the install script, psycopg, SQLAlchemy and Alembic."""

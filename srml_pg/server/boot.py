@@ -1,0 +1,141 @@
+"""Imports the engine from the database, once per connection and build.
+
+This file's text is also the body of `srml._boot()`, so it runs before the package exists: it
+cannot import `srml_pg` at the top or use `__future__`, and it imports only what Python has
+loaded anyway.
+"""
+
+import marshal
+import sys
+import zlib
+from binascii import b2a_base64
+from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import CodeType, ModuleType
+
+import plpy
+
+PACKAGE = "srml_pg"
+KEY_PREFIX = "srml engine "
+
+
+class Importer:
+    """Finds and loads the package's modules and data in a dictionary, never on disk."""
+
+    serves_srml = True  # Each build has its own copy of this class, so isinstance cannot tell.
+
+    def __init__(self, files: dict[str, bytes], bytecode: dict[str, bytes]) -> None:
+        self.files = files  # Compressed, since a connection opens few of them.
+        self.bytecode = bytecode
+
+    def path_of(self, module: str) -> str:
+        stem = module.replace(".", "/")
+        for path in (f"{stem}/__init__.py", f"{stem}.py"):
+            if path in self.files:
+                return path
+        # Raising keeps the other finders from offering a copy on the server's path.
+        raise ModuleNotFoundError(f"No module named {module!r}", name=module)
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name.partition(".")[0] != PACKAGE:
+            return None
+        origin = self.path_of(name)
+        is_package = origin.endswith("/__init__.py")
+        spec = ModuleSpec(name, self, origin=origin, is_package=is_package)  # type: ignore[arg-type]
+        spec.has_location = True  # pkgutil.get_data looks beside __file__.
+        return spec
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        exec(self.code(self.path_of(module.__name__)), module.__dict__)
+
+    def code(self, path: str) -> CodeType:
+        if path in self.bytecode:
+            cached: CodeType = marshal.loads(zlib.decompress(self.bytecode[path]))
+            return cached
+        return compile(self.get_data(path), path, "exec", dont_inherit=True)
+
+    def get_source(self, module: str) -> str:
+        return self.get_data(self.path_of(module)).decode()
+
+    def get_data(self, path: str) -> bytes:
+        try:
+            return zlib.decompress(self.files[path.replace("\\", "/")])
+        except KeyError:
+            raise FileNotFoundError(path) from None
+
+
+def stamp(build: str) -> bytes:
+    """What cached bytecode starts with, if it is of this build and for this interpreter."""
+    # importlib.util exports the same number, but takes milliseconds to import.
+    magic: bytes = import_module("importlib._bootstrap_external").MAGIC_NUMBER
+    return magic + build.encode()
+
+
+def unescaped(text: str) -> bytes:
+    """A file of `srml._sources()`, where `~XX` stands for a byte."""
+    first, *rest = text.encode().split(b"~")
+    return first + b"".join(bytes([int(part[:2], 16)]) + part[2:] for part in rest)
+
+
+def from_sources() -> Importer:
+    rows = plpy.execute("SELECT path, content FROM srml._sources()")
+    return Importer({row["path"]: zlib.compress(unescaped(row["content"])) for row in rows}, {})
+
+
+def from_cache(build: str) -> Importer | None:
+    cache, expected = plpy.execute("SELECT srml._bytecode() AS cache")[0]["cache"], stamp(build)
+    if cache is None or not cache.startswith(expected):
+        return None
+    return Importer(*marshal.loads(cache[len(expected) :]))
+
+
+def cache_bytecode(build: str) -> None:
+    """Compile every module into `srml._bytecode()`.
+
+    It is a function because only its owner can replace one: `pg_write_all_data` may write to any
+    table, and this code runs as the server's operating-system user.
+    """
+    importer = from_sources()
+    # Format 2 has no back-references, so equal code gives equal bytes. It cannot hold the slice
+    # constants of Python 3.14.
+    version = 2 if sys.version_info < (3, 14) else marshal.version
+    bytecode = {
+        path: zlib.compress(marshal.dumps(importer.code(path), version))
+        for path in importer.files
+        if path.endswith(".py")
+    }
+    cache = b2a_base64(stamp(build) + marshal.dumps((importer.files, bytecode), 2), newline=False)
+    plpy.execute(
+        "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS bytea LANGUAGE sql STABLE"
+        f" AS $$SELECT pg_catalog.decode('{cache.decode()}', 'base64')$$"
+    )
+
+
+def forget(shared: dict[str, Callable[..., object]]) -> None:
+    """Remove every trace of another build, or of a copy that was imported from disk."""
+    for key in [key for key in shared if str(key).startswith(KEY_PREFIX)]:
+        del shared[key]
+    for name in [name for name in sys.modules if name.partition(".")[0] == PACKAGE]:
+        del sys.modules[name]
+    sys.meta_path[:] = [finder for finder in sys.meta_path if not hasattr(finder, "serves_srml")]
+    if "linecache" in sys.modules:
+        sys.modules["linecache"].clearcache()
+
+
+def start(shared: dict[str, Callable[..., object]], build: str) -> str:
+    """Put this build's `entry.call` in `shared`, which is PL/Python's GD, and return its key.
+
+    Every PL/Python function names the key of the build that it was installed with. An upgrade
+    replaces those functions and a rollback restores them, so each leads back here.
+    """
+    key = KEY_PREFIX + build
+    if key not in shared:
+        importer = from_cache(build) or from_sources()
+        forget(shared)
+        sys.meta_path.insert(0, importer)
+        shared[key] = import_module(f"{PACKAGE}.server.entry").call
+    return key
