@@ -37,6 +37,10 @@ class ValueType:
     """Trailing blanks mean nothing, as in `char(n)`."""
     labels: tuple[str, ...] | None = None
     """The only texts that an enum can store."""
+    white_space: str = "preserve"
+    """As XSD's facet: `preserve`, `replace` or `collapse`."""
+    any_zone: bool = False
+    """A timestamp keeps or lacks its zone as it comes, as `xsd:dateTime` does."""
 
 
 class CannotCompute(Exception):
@@ -50,6 +54,19 @@ SEVERAL_VALUES = "several values where one is needed"
 DOES_NOT_FIT = "the expected value does not fit the target"
 OUT_OF_RANGE = "a date or time is out of range"
 NOT_WHOLE = "a whole number is needed"
+
+MAX_DIGITS = 500_000
+"""The most significant digits of a computed number, and its greatest power of ten."""
+MAX_TEXT = 10_000_000
+"""The most characters of a text that a function builds."""
+MAX_ITEMS = 5_000_000
+"""The most items of a sequence that an expression builds."""
+
+NUMBER_TOO_LONG = f"a number has more than {MAX_DIGITS:,} digits"
+TEXT_TOO_LONG = f"a computed text has more than {MAX_TEXT:,} characters"
+TOO_MANY_ITEMS = f"a sequence has more than {MAX_ITEMS:,} items"
+NOT_A_NODE = "a value is used where an element, row or column is needed"
+BAD_PATTERN = "the pattern or its flags are not valid"
 
 
 def mismatch(found: Kind, wanted: Kind) -> str:

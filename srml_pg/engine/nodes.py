@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
+from srml_pg.engine.kinds import CannotCompute
 from srml_pg.language.tree import Expr, NodeTest
 
 if TYPE_CHECKING:
@@ -25,6 +26,16 @@ class Node:
     def value(self) -> Value | None:
         """The typed value; None for a node that is there but nil. May raise CannotCompute."""
         raise NotImplementedError
+
+    def truth(self) -> bool:
+        """The node as a condition: true, unless its typed value is the boolean false.
+
+        Worth overriding where `value` is costly, as it is for an element with many descendants.
+        """
+        try:
+            return self.value() is not False
+        except CannotCompute:
+            return True
 
     def root(self) -> Node:
         """The node that a leading `/` selects."""

@@ -1,0 +1,27 @@
+"""Lets the host cancel a long evaluation: PostgreSQL cannot interrupt Python by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from time import monotonic
+
+INTERVAL = 0.05
+"""Seconds between two calls of the callback."""
+
+_callback: Callable[[], object] | None = None
+_due = 0.0
+
+
+def set_poll(callback: Callable[[], object] | None) -> None:
+    """Have `tick` call `callback`, which raises to cancel. None turns polling off."""
+    global _callback, _due
+    _callback = callback
+    _due = monotonic() + INTERVAL
+
+
+def tick() -> None:
+    """Call from every loop whose length the data decides."""
+    global _due
+    if _callback is not None and monotonic() >= _due:
+        _due = monotonic() + INTERVAL
+        _callback()
