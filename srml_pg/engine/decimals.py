@@ -67,7 +67,7 @@ def clamped(number: Decimal, limit: int) -> int:
     """A whole number as an int within `limit` either way: converting a huge one takes seconds."""
     if not is_whole(number):
         raise CannotCompute(NOT_WHOLE)
-    return int(max(-limit, min(number, limit)))
+    return limit if number > limit else -limit if number < -limit else int(number)
 
 
 def digits_of(number: Decimal) -> tuple[int, int]:

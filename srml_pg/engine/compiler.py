@@ -1,0 +1,249 @@
+"""Turns an expression into nested closures, once, so that running it never walks the tree.
+
+Each part is compiled into the form in which it is wanted. An operand that must be one value
+therefore builds no sequence on the way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from srml_pg.engine import navigation, operators
+from srml_pg.engine.functions import FUNCTIONS, Form
+from srml_pg.engine.kinds import CannotCompute
+from srml_pg.engine.navigation import Items, Sieve
+from srml_pg.engine.nodes import Node
+from srml_pg.engine.polling import tick
+from srml_pg.engine.scope import (
+    MAX_MEMO,
+    Code,
+    Item,
+    Scope,
+    as_node,
+    atomized,
+    only_value,
+    truth_of,
+)
+from srml_pg.engine.sharing import Shared, planned, reads_place
+from srml_pg.engine.values import Untyped, Value, spell
+from srml_pg.language import tree
+from srml_pg.language.tree import Expr, Step
+
+
+class Compiler:
+    def __init__(self, *, tracing: bool = False) -> None:
+        self.tracing = tracing
+        """The code notes in `Scope.absent` each step that finds nothing on its axis."""
+        self.shared: list[Shared] = []
+        """The keys, in `Scope.memos`, of the parts compiled so far."""
+
+    def program(self, expr: Expr, form: Form) -> Code[Any]:
+        return self._code(planned(expr), form)
+
+    def _code(self, expr: Expr, form: Form) -> Code[Any]:
+        tick()
+        match expr:
+            case tree.Literal(text):
+                return _constant(Untyped(text), form)
+            case tree.Number(value):
+                return _constant(value, form)
+            case Shared():
+                return self._shared(expr, form)
+            case tree.If():
+                test = self._code(expr.condition, "truth")
+                then, otherwise = self._code(expr.then, form), self._code(expr.otherwise, form)
+                return lambda item, scope: (then if test(item, scope) else otherwise)(item, scope)
+            case Step("child" | "attribute", _, ()) if form == "value" and not self.tracing:
+                return _step_value(expr)
+            case tree.Binary(op, left, right) if op in tree.ARITHMETIC:
+                code = operators.arithmetic(
+                    op, self._code(left, "value"), self._code(right, "value")
+                )
+                return _converted(code, "value", form)
+            case tree.Negate(operand):
+                return _converted(operators.negation(self._code(operand, "value")), "value", form)
+            case tree.Binary():
+                return _converted(self._condition(expr), "truth", form)
+            case tree.Quantified():
+                return _converted(self._quantified(expr), "truth", form)
+            case tree.Call("coalesce", args):
+                options = [self._code(arg, "values") for arg in args]
+                return _converted(_first_present(options), "values", form)
+            case tree.Call(name):
+                return _converted(self._call(expr), FUNCTIONS[name].gives, form)
+        return _converted(self._items(expr), "items", form)
+
+    def _items(self, expr: Expr) -> Items:
+        match expr:
+            case Step():
+                return self._step(expr)
+            case tree.Path(left, right):
+                starts, rest = self._code(left, "items"), self._code(right, "items")
+                return navigation.path(expr, starts, rest, reads_place(right))
+            case tree.Filter(base, predicates):
+                return self._filtered(self._code(base, "items"), predicates)
+            case tree.Series(items):
+                parts = [self._code(part, "items") for part in items]
+                return lambda item, scope: navigation.joined(part(item, scope) for part in parts)
+            case tree.Union(left, right):
+                return navigation.union(self._code(left, "items"), self._code(right, "items"))
+            case tree.Root():
+                return lambda item, scope: (as_node(item).root(),)
+            case tree.ContextItem():
+                return lambda item, scope: (as_node(item) if item is None else item,)
+            case tree.Target():
+                return lambda item, scope: _optional(scope.slot.node if scope.slot else None)
+            case tree.Variable(name):
+                return _variable(name)
+        raise TypeError(f"cannot compile {type(expr).__name__}")
+
+    def _step(self, step: Step) -> Items:
+        needed = navigation.fixed_position(step.predicates[0]) if step.predicates else None
+        code = navigation.axis_step(step.axis, step.test, needed)
+        if self.tracing:
+            code = _traced(code, Step(step.axis, step.test))
+        nearest_first = self._filtered(code, step.predicates)
+        if step.axis == "parent" or step.axis not in tree.REVERSE_AXES:
+            return nearest_first
+        return lambda item, scope: nearest_first(item, scope)[::-1]
+
+    def _filtered(self, base: Items, predicates: Sequence[Expr]) -> Items:
+        sieves = [self._sieve(predicate) for predicate in predicates]
+
+        def run(item: Item | None, scope: Scope) -> Sequence[Item]:
+            items = base(item, scope)
+            for sieve in sieves:
+                items = sieve(items, scope)
+            return items
+
+        return run if sieves else base
+
+    def _sieve(self, predicate: Expr) -> Sieve:
+        if position := navigation.fixed_position(predicate):
+            return lambda items, scope: items[position - 1 : position]
+        if predicate == tree.Call("last"):
+            return lambda items, scope: items[-1:]
+        return navigation.sieve(self._code(predicate, "items"), reads_place(predicate))
+
+    def _condition(self, expr: tree.Binary) -> Code[bool]:
+        form: Form = "values" if expr.op in tree.COMPARISONS else "truth"
+        left, right = self._code(expr.left, form), self._code(expr.right, form)
+        if expr.op == "and":
+            return lambda item, scope: left(item, scope) and right(item, scope)
+        if expr.op == "or":
+            return lambda item, scope: left(item, scope) or right(item, scope)
+        return operators.comparison(expr, left, right)
+
+    def _quantified(self, expr: tree.Quantified) -> Code[bool]:
+        source, test = self._code(expr.source, "items"), self._code(expr.test, "truth")
+        return operators.quantified(expr, source, test)
+
+    def _call(self, call: tree.Call) -> Code[Any]:
+        run, takes, _, in_context = FUNCTIONS[call.name]
+        args = [self._code(arg, takes[min(n, len(takes) - 1)]) for n, arg in enumerate(call.args)]
+
+        def code(item: Item | None, scope: Scope) -> Any:
+            values = [arg(item, scope) for arg in args]
+            tick()
+            return run(item, scope, *values) if in_context else run(*values)
+
+        return code
+
+    def _shared(self, expr: Shared, form: Form) -> Code[Any]:
+        self.shared.append(expr)
+        anchor, body = Compiler()._code(expr.anchor, "items"), self._code(expr.body, form)
+
+        def run(item: Item | None, scope: Scope) -> Any:
+            try:
+                key = tuple(anchor(item, scope))
+            except CannotCompute:  # The body may stand in a branch that never takes this way.
+                return body(item, scope)
+            memo = scope.memos.setdefault(expr, {})
+            entry = memo.get(key)
+            if entry is None:
+                if len(memo) >= MAX_MEMO:
+                    memo.clear()
+                entry = memo[key] = _outcome(body, item, scope)
+            result, cause, absent = entry
+            if absent and scope.absent is not None:
+                scope.absent.update(absent)
+            if cause:
+                raise CannotCompute(cause)
+            return result
+
+        return run
+
+
+def _outcome(body: Code[Any], item: Item | None, scope: Scope) -> tuple[Any, str | None, Any]:
+    """The result, or the cause why there is none, and what was traced on the way."""
+    outer = scope.absent
+    absent: dict[Step, None] | None = None if outer is None else {}
+    scope.absent = absent
+    try:
+        return body(item, scope), None, absent
+    except CannotCompute as error:
+        return None, str(error), absent
+    finally:
+        scope.absent = outer
+
+
+def _converted(code: Code[Any], given: Form, wanted: Form) -> Code[Any]:
+    if given == wanted or (given, wanted) == ("values", "items"):
+        return code
+    if wanted == "text":
+        one = _converted(code, given, "value")
+        return lambda item, scope: "" if (value := one(item, scope)) is None else spell(value)
+    if given not in ("items", "values"):
+        if wanted == "value":
+            return code
+        if wanted != "truth":
+            return lambda item, scope: _optional(code(item, scope))
+        return lambda item, scope: truth_of(_optional(code(item, scope)))
+    convert = only_value if wanted == "value" else truth_of if wanted == "truth" else atomized
+    return lambda item, scope: convert(code(item, scope))
+
+
+def _optional(item: Item | None) -> Sequence[Item]:
+    return () if item is None else (item,)
+
+
+def _constant(value: Value, form: Form) -> Code[Any]:
+    result = _converted(lambda item, scope: value, "value", form)(None, Scope(None, {}))
+    return lambda item, scope: result
+
+
+def _step_value(step: Step) -> Code[Value | None]:
+    """The commonest operand of all, in one call."""
+    axis, test = step.axis, step.test
+
+    def run(item: Item | None, scope: Scope) -> Value | None:
+        nodes = (item if isinstance(item, Node) else as_node(item)).select(axis, test)
+        return nodes[0].value() if len(nodes) == 1 else only_value(nodes)
+
+    return run
+
+
+def _traced(code: Items, step: Step) -> Items:
+    def run(item: Item | None, scope: Scope) -> Sequence[Item]:
+        nodes = code(item, scope)
+        if not nodes and scope.absent is not None:
+            scope.absent[step] = None
+        return nodes
+
+    return run
+
+
+def _first_present(options: Sequence[Items]) -> Items:
+    return lambda item, scope: next(filter(None, (option(item, scope) for option in options)), ())
+
+
+def _variable(name: str) -> Items:
+    def run(item: Item | None, scope: Scope) -> Sequence[Item]:
+        if name in scope.variables:
+            return scope.variables[name]
+        if name == tree.HOLDER and scope.slot:
+            return _optional(scope.slot.holder)
+        return _optional(scope.old if name == tree.OLD else None)
+
+    return run
