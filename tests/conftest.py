@@ -4,6 +4,7 @@ Each pytest process has servers of its own on private sockets, so any number can
 """
 
 import itertools
+import os
 from contextlib import ExitStack, contextmanager, suppress
 
 import psycopg
@@ -16,6 +17,12 @@ from srml_pg.client.script import install_script
 from srml_pg.client.throwaway import throwaway_server
 
 _numbers = itertools.count(1)
+
+
+def pytest_configure():
+    """A developer's libpq environment points at servers that the tests must never touch."""
+    for name in [name for name in os.environ if name.startswith("PG")]:
+        del os.environ[name]
 
 
 def janitor(server, dbname, **options):

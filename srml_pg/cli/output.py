@@ -7,6 +7,9 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+OK, VIOLATED, FAILED = 0, 1, 2
+"""The exit codes."""
+
 # Control characters, line separators, overrides of text direction, and undecodable bytes.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
@@ -16,6 +19,21 @@ _UNPRINTABLE = re.compile(
 def printable(text: str) -> str:
     """`text` on one line, with whatever a terminal would act on written as an escape."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def tell(text: str) -> None:
+    """One line on standard error, which leaves standard output to the result."""
+    print(printable(text), file=sys.stderr)
+
+
+def print_script(script: str) -> None:
+    """SQL for a file or psql: UTF-8 whatever the locale, since an escape would change it."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(script.encode())
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -31,6 +31,14 @@ def install_script(*, transaction: bool = True, release: Release | None = None) 
     return assemble(release, parts)
 
 
+def uninstall_script(*, force: bool = False) -> str:
+    """One statement that removes srml, and does nothing where it is not installed.
+
+    It refuses while users' objects depend on ours and, without `force`, while rule sets exist.
+    """
+    return step("uninstall", DISCARD="true" if force else "false")
+
+
 def contents(release: Release) -> list[str]:
     """The statements that the plain script and the extension's have in common."""
     build = release.build

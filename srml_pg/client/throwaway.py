@@ -51,12 +51,14 @@ class Server:
         return self.directory / "log"
 
     def dsn(self, dbname: str = "postgres") -> str:
-        return make_conninfo(host=self.host, port=self.port, user=self.user, dbname=dbname)
+        # The empty values keep PGHOSTADDR, which would win over `host`, and PGOPTIONS out.
+        return make_conninfo(
+            host=self.host, hostaddr="", port=self.port, user=self.user, dbname=dbname, options=""
+        )
 
     def connect(self, dbname: str = "postgres", **options: Any) -> psycopg.Connection[Any]:
         """An autocommit connection, as the superuser unless `user` says otherwise."""
-        # PGHOSTADDR would win over `host`, and lead to some other server.
-        defaults: dict[str, Any] = {"autocommit": True, "hostaddr": ""}
+        defaults: dict[str, Any] = {"autocommit": True}
         return psycopg.connect(self.dsn(dbname), **(defaults | options))
 
 

@@ -77,7 +77,8 @@ def stamp(build: str) -> bytes:
 
 def unescaped(text: str) -> bytes:
     """A file of `srml._sources()`, where `~XX` stands for a byte."""
-    first, *rest = text.encode().split(b"~")
+    # A carriage return that is not escaped was added to the script on its way here.
+    first, *rest = text.encode().replace(b"\r", b"").split(b"~")
     return first + b"".join(bytes([int(part[:2], 16)]) + part[2:] for part in rest)
 
 

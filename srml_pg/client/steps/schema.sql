@@ -104,7 +104,7 @@ BEGIN
         RAISE 'this database has srml % (migration %), newer than this script''s % (migration %)',
             installed, applied, '@VERSION@', @LAST_MIGRATION@
             USING ERRCODE = 'object_not_in_prerequisite_state',
-                  HINT = 'Upgrade the client with "pip install --upgrade srml-pg", then install.';
+                  HINT = 'Upgrade srml-pg itself to at least that version, then install again.';
     END IF;
 END
 $ledger$;

@@ -1,0 +1,36 @@
+# Each target installs what it needs, and says so first: system packages with apt, and Python
+# packages into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench system
+
+demo: .venv/.demo-installed
+	$(BIN)/srml-pg demo
+
+test: lint
+	$(BIN)/pytest -n 2
+
+lint: .venv/.dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.dev-installed
+	$(BIN)/python -m benchmarks
+
+system:
+	@PYTHON="$(PYTHON)" sh .ci/system-packages
+
+$(BIN)/pip: | system
+	$(PYTHON) -m venv .venv
+
+.venv/.demo-installed: pyproject.toml | $(BIN)/pip system
+	@echo "Installing srml-pg, lxml, psycopg and rich into .venv"
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/.dev-installed: pyproject.toml | $(BIN)/pip system
+	@echo "Installing srml-pg and its development tools (see pyproject.toml) into .venv"
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,110 @@
+"""Alembic operations. Importing this module adds them to `alembic.op`.
+
+Each wraps the script that the command line uses, and works with `--sql` too.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from alembic.operations import MigrateOperation, Operations
+from sqlalchemy.exc import DBAPIError
+
+from srml_pg.client.connections import synchronous
+from srml_pg.client.rulefiles import Source, read_rules
+from srml_pg.client.rulesets import drop_script, load_script
+from srml_pg.client.script import install_script, uninstall_script
+
+File = str | os.PathLike[str]
+
+
+@Operations.register_operation("install_srml")
+@Operations.register_operation("uninstall_srml")
+@Operations.register_operation("load_ruleset")
+@Operations.register_operation("drop_ruleset")
+@Operations.register_operation("compile_ruleset")
+@Operations.register_operation("drop_compiled_ruleset")
+class ScriptOp(MigrateOperation):
+    """Runs a script exactly as it is written."""
+
+    def __init__(self, script: str) -> None:
+        self.script = script
+
+    @classmethod
+    def install_srml(cls, operations: Operations) -> None:
+        """Install or upgrade srml. The downgrade is `uninstall_srml`."""
+        operations.invoke(cls(install_script(transaction=False)))
+
+    @classmethod
+    def uninstall_srml(cls, operations: Operations, *, force: bool = False) -> None:
+        """Remove srml. Rule sets stop it, unless `force` is set."""
+        operations.invoke(cls(uninstall_script(force=force)))
+
+    @classmethod
+    def load_ruleset(
+        cls, operations: Operations, name: str, source: Source, *, enforcement: str | None = None
+    ) -> None:
+        """Create or replace a rule set. To downgrade, drop it or load the earlier file."""
+        operations.invoke(cls(load_script(name, source, enforcement=enforcement)))
+
+    @classmethod
+    def drop_ruleset(cls, operations: Operations, name: str) -> None:
+        """Delete a rule set and the files that were stored with it."""
+        operations.invoke(cls(drop_script(name)))
+
+    @classmethod
+    def compile_ruleset(
+        cls,
+        operations: Operations,
+        name: str,
+        source: Source | None = None,
+        *,
+        script: File | None = None,
+    ) -> None:
+        """Apply a rule set as plain SQL triggers. The downgrade is `drop_compiled_ruleset`.
+
+        `source` is compiled against the tables as they are at this point, which takes a
+        connection. `script` is the saved output of `srml-pg compile --no-transaction`, and is
+        used offline or when there is no `source`.
+        """
+        from srml_pg.client.compiled import compile_script
+
+        if source is not None and not operations.get_context().as_sql:
+            conn = operations.get_bind().connection.driver_connection
+            text = compile_script(synchronous(conn), name, read_rules(source), transaction=False)
+        elif script is not None:
+            text = Path(script).read_text(encoding="utf-8-sig")
+            # Its COMMIT would end the migration's transaction halfway.
+            if text.rstrip().endswith("COMMIT;"):
+                raise ValueError(f"{script} commits; save it again with --no-transaction")
+        else:
+            raise ValueError(
+                "compiling reads the catalog, so it takes a rule file and a connection; for --sql,"
+                ' save the output of "srml-pg compile --no-transaction" and pass it as script='
+            )
+        operations.invoke(cls(text))
+
+    @classmethod
+    def drop_compiled_ruleset(cls, operations: Operations, name: str) -> None:
+        """Remove what `compile_ruleset` created."""
+        from srml_pg.client.compiled import removal_script
+
+        operations.invoke(cls(removal_script(name, transaction=False)))
+
+
+@Operations.implementation_for(ScriptOp)
+def _run(operations: Operations, operation: ScriptOp) -> None:
+    # Not op.execute, which reads `:name` as a parameter, doubles `%` and expands tabs.
+    context = operations.get_context()
+    if context.as_sql:
+        context.impl.static_output(operation.script)
+        return
+    try:
+        operations.get_bind().exec_driver_sql(
+            operation.script, execution_options={"no_parameters": True}
+        )
+    except DBAPIError as error:
+        # SQLAlchemy prints the statement after the cause, and this one may hold the whole engine.
+        error.statement = operation.script.partition("\n")[0] + " ..."
+        raise

@@ -1,0 +1,49 @@
+"""Imports point one way, and what runs in the server needs only the standard library and lxml."""
+
+import ast
+import sys
+from collections import Counter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+from srml_pg.client.resources import PACKAGE, SERVER_SIDE
+
+LAYERS = (*SERVER_SIDE, "client", "cli")
+
+
+def imports(layer):
+    """Each module that the layer imports, even lazily, with the file that does."""
+    for path in (PACKAGE / layer).rglob("*.py"):
+        file = path.relative_to(PACKAGE.parent)
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from ((alias.name, str(file)) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(file.parts[:-1])
+                )
+                yield from ((f"{module}.{alias.name}", str(file)) for alias in node.names)
+
+
+def test_every_package_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_up_the_list(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+    ours = [(name, file) for name, file in imports(layer) if name.startswith("srml_pg.")]
+    assert [(name, file) for name, file in ours if name.split(".")[1] not in allowed] == []
+
+
+@pytest.mark.parametrize("layer", SERVER_SIDE)
+def test_server_side_code_needs_only_lxml(layer):
+    allowed = {*sys.stdlib_module_names, "lxml", "srml_pg", *(["plpy"] * (layer == "server"))}
+    assert [found for found in imports(layer) if found[0].split(".")[0] not in allowed] == []
+
+
+def test_test_files_have_unique_names():
+    names = Counter(path.name for path in Path(__file__).parent.rglob("test_*.py"))
+    assert [name for name, count in names.items() if count > 1] == []
