@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from lxml import etree
 
 from srml_pg.language.components import BUILT_IN, Component, Components
 from srml_pg.language.errors import RuleSetError, did_you_mean
-from srml_pg.language.limits import MAX_DEPTH, MAX_PARTICLES
+from srml_pg.language.limits import MAX_DEPTH, MAX_OPTIONAL, MAX_PARTICLES
 from srml_pg.language.simpletypes import BUILT_IN_TYPES
 from srml_pg.language.sources import Source
 
@@ -34,35 +34,47 @@ def check_components(components: Components) -> None:
         survey.measure(survey.pending.pop(), 0)
 
 
+class _Extent(NamedTuple):
+    size: int = 0
+    height: int = 0
+    optional: int = 0
+
+
 class _Survey:
     def __init__(self, components: Components) -> None:
         self.components = components
         self.pending: list[Component] = []
         self._vocabulary = frozenset(_VOCABULARY.split())
         self._built_in = frozenset(BUILT_IN_TYPES.split())
-        self._measured: dict[Component, tuple[int, int] | None] = {}
+        self._measured: dict[Component, _Extent | None] = {}
 
-    def measure(self, part: Component, depth: int) -> tuple[int, int]:
-        """The size and the height of a component, with all that it derives from written out."""
-        known = self._measured.get(part, (0, 0))
+    def measure(self, part: Component, depth: int) -> _Extent:
+        """The extent of a component, with all that it derives from written out."""
+        known = self._measured.get(part, _Extent())
         if known is None:
             raise part.refusal(f'"{part.get("name")}" is defined in terms of itself')
-        size, height = known
+        size, height, optional = known
         if not size and depth <= MAX_DEPTH:
             self._measured[part] = None
             self._check(part)
-            size = 1
+            size, kind = 1, part.kind
             for inner in self._inside(part):
-                inner_size, inner_height = self.measure(inner, depth + 1)
-                # A code list may be of any length.
-                size += 0 if inner.kind == "enumeration" else inner_size
-                height = max(height, inner_height + 1)
-            self._measured[part] = size, height
+                extent = self.measure(inner, depth + 1)
+                size += 0 if inner.kind == "enumeration" else extent.size  # Code lists are long.
+                height = max(height, extent.height + 1)
+                skippable = kind != "all" and inner.get("minOccurs") == "0"
+                optional += max(extent.optional, skippable)
+            self._measured[part] = _Extent(size, height, optional)
         if depth + height > MAX_DEPTH:
             raise part.refusal(f"the XSD's types and groups are more than {MAX_DEPTH} levels deep")
         if size > MAX_PARTICLES:
             raise part.refusal(f"an XSD type is past the limit of {MAX_PARTICLES:,} parts")
-        return size, height
+        if optional > MAX_OPTIONAL:
+            raise part.refusal(
+                f"an XSD type is past the limit of {MAX_OPTIONAL} optional children in sequence; "
+                "use xsd:all, or attributes"
+            )
+        return _Extent(size, height, optional)
 
     def _inside(self, part: Component) -> Iterator[Component]:
         """What must be written out with `part`. An element's type need not be, so may recur."""

@@ -1,4 +1,4 @@
-"""The error for a rule set that cannot be loaded."""
+"""The errors for a rule set that cannot be loaded, and for XML that cannot be read."""
 
 from __future__ import annotations
 
@@ -32,6 +32,18 @@ class RuleSetError(ValueError):
         ]
         where = ", ".join(part for part in place if part)
         return f"{where}: {self.cause}" if where else self.cause
+
+
+class XmlError(ValueError):
+    """The input is not XML that can be read safely."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.line = line
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.cause}" if self.line else self.cause
 
 
 def did_you_mean(name: str, candidates: Iterable[str]) -> str:

@@ -34,7 +34,7 @@ class Shape(NamedTuple):
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     children: tuple[str, ...] = ()
-    count: int | None = None
+    arity: int | None = None
     """How many children there must be, where that is fixed."""
     text: bool = False
 
@@ -51,14 +51,14 @@ SHAPES = {
     "rule-def": Shape(("name",), ("id", "mode", "match", "on", "deferred"), ("rule-instance",)),
     "rule-instance": Shape(children=("validation-error", "expr")),
     "validation-error": Shape(text=True),
-    "expr": Shape(children=EXPRESSIONS, count=1),
+    "expr": Shape(children=EXPRESSIONS, arity=1),
     "data": Shape(text=True),
     "instance-value": Shape(),
     "value-ref": Shape(("path",)),
     "count-children": Shape(("name",)),
-    "if-expr": Shape(children=("expr",), count=3),
-    "binary-op": Shape(("op",), children=("expr",), count=2),
-    "unary-op": Shape(("op",), children=("expr",), count=1),
+    "if-expr": Shape(children=("expr",), arity=3),
+    "binary-op": Shape(("op",), children=("expr",), arity=2),
+    "unary-op": Shape(("op",), children=("expr",), arity=1),
     "reg-eval": Shape(text=True),
 }
 
@@ -161,8 +161,8 @@ def _check_content(element: etree._Element) -> None:
         _check_place(child, name, shape.children)
     if not shape.text and (text := text_of(element).strip()):
         raise _refusal(element, f'<{name}> cannot hold text, but has "{text[:40]}"')
-    if shape.count not in (None, len(found)):
-        wanted = "one element" if name == "expr" else f"{shape.count} <expr>"
+    if shape.arity not in (None, len(found)):
+        wanted = "one element" if name == "expr" else f"{shape.arity} <expr>"
         raise _refusal(element, f"<{name}> needs exactly {wanted}, but has {len(found)}")
 
 

@@ -105,7 +105,7 @@ def means_division(left: Expr, right: Expr, *, spaced: bool) -> bool:
     """Whether `left/right` is surely, or most likely, a quotient.
 
     A path starts from nodes, and what follows the slash depends on them. `a / (b + c)` and
-    `a / count(b)` are also XPath, but with blanks on both sides they are nearly always meant as SQL.
+    `a / count(b)` are also XPath, but with blanks on both sides they are nearly always SQL.
     """
     if _is_atomic(left.right if isinstance(left, Path) else left) or isinstance(right, Variable):
         return True

@@ -17,6 +17,8 @@ MAX_DEPTH = 128
 """Levels in an expression, or in an XSD type. Their readers recurse, on Python's 1,000 frames."""
 MAX_PARTICLES = 5_000
 """Parts of one XSD type, once its groups and base types are written out."""
+MAX_OPTIONAL = 500
+"""Optional children in the sequences of one XSD type. libxml2's time grows with their cube."""
 
 TOO_DEEP = (
     f"the expression is more than {MAX_DEPTH} levels deep (each operator of a chain is a level); "

@@ -25,8 +25,8 @@ OR, AND, COMPARISON, SUM, PRODUCT, SIGN, UNION, PATH = range(1, 9)
 OPERATORS = {
     "or": ("or", OR),
     "and": ("and", AND),
-    **{sign: ("eq", COMPARISON) for sign in ("=", "==", "in")},
-    **{sign: ("ne", COMPARISON) for sign in ("!=", "<>")},
+    **dict.fromkeys(("=", "==", "in"), ("eq", COMPARISON)),
+    **dict.fromkeys(("!=", "<>"), ("ne", COMPARISON)),
     "<": ("lt", COMPARISON),
     "<=": ("le", COMPARISON),
     ">": ("gt", COMPARISON),
@@ -36,8 +36,8 @@ OPERATORS = {
     "-": ("sub", SUM),
     "*": ("mul", PRODUCT),
     # A path takes its own slashes first, so "/" gets here in reg-eval text only.
-    **{sign: ("div", PRODUCT) for sign in ("div", "/")},
-    **{sign: ("mod", PRODUCT) for sign in ("mod", "%")},
+    **dict.fromkeys(("div", "/"), ("div", PRODUCT)),
+    **dict.fromkeys(("mod", "%"), ("mod", PRODUCT)),
     "|": ("union", UNION),
 }
 """The first spelling of each operator is XPath's."""
@@ -279,6 +279,8 @@ class _Parser:
         token, previous = self.tokens.peek(), self.tokens.previous
         found = f'"{token.text[:40]}"' if token.text else "the end"
         hint = habits.OPENING_HINTS.get(previous.word) or habits.OPERATOR_HINTS.get(token.word)
+        if previous.kind == "name" and previous.text.endswith("-"):
+            hint = 'a name may hold "-", so write blanks around a minus sign'
         self.tokens.fail(f"expected {wanted}, found {found}" + (f"; {hint}" if hint else ""))
 
 

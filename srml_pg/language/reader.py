@@ -94,7 +94,7 @@ def rules_in(file: Source, earlier: dict[str, Rule]) -> list[tuple[etree._Elemen
 
 
 def _id_stem(rule: Rule) -> str:
-    """`book_total` for a target, and as PostgreSQL names a CHECK, `book_qty_check` for an assert."""
+    """`book_total` for a target; `book_qty_check` for an assert, as PostgreSQL names a CHECK."""
     steps = parts_of(rule.target) if rule.target else _first_step(rule.instances[0].expr)
     tests = [rule.root, *(step.test for step in steps if isinstance(step, tree.Step))]
     names = [test.local or "" for test in tests if isinstance(test, tree.NameTest)]

@@ -42,7 +42,10 @@ class Schema:
         return self._validator
 
     def element_names(self, global_only: bool) -> list[str]:
-        """Local names of elements with complex content; if `global_only`, the main file's top ones."""
+        """Local names of the elements with complex content.
+
+        With `global_only`, only those at the top level of the main file.
+        """
         parts = self._index.components.files[0].parts("element")
         if not global_only:
             parts = [part for same_name in self._by_name.values() for part in same_name]

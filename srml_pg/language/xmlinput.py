@@ -1,7 +1,7 @@
 """The one place that decodes and parses XML, for rule files and documents alike.
 
 Nothing is ever fetched. libxml2's own bounds stay on: 256 levels of elements, 10 MB in one text
-node, and its cap on how far entities may multiply the input.
+node, and its cap on how far entities may multiply the input. `entities.py` adds to the last.
 """
 
 from __future__ import annotations
@@ -9,9 +9,16 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from lxml import etree
+
+from srml_pg.language.errors import XmlError
+
+if TYPE_CHECKING:
+    from srml_pg.language.entities import EntityGuard
+
+__all__ = ["WHITE_SPACE", "XmlError", "decode", "detect_encoding", "iterparse", "parse"]
 
 WHITE_SPACE = " \t\r\n"
 
@@ -27,29 +34,19 @@ _OPTIONS: dict[str, Any] = {
     "strip_cdata": False,
     "encoding": "utf-8",
 }
+_TOO_DEEP = "elements are nested more than 256 deep"
 # libxml2 words these as advice to programmers, and differently in each version.
 _PLAIN_CAUSES = (
-    ("Excessive depth", "elements are nested more than 256 deep"),
+    ("Excessive depth", _TOO_DEEP),
     ("amplification", "entities expand too far, or refer to themselves"),
     ("entity reference loop", "entities expand too far, or refer to themselves"),
     ("entity nesting", "entities expand too far, or refer to themselves"),
+    ("Huge input lookup", "one text is longer than 10 MB"),
     ("huge text node", "one text is longer than 10 MB"),
     ("Text node too long", "one text is longer than 10 MB"),
     ("Unescaped '<'", 'malformed XML: write "<" as "&lt;" inside an attribute'),
     ("EntityRef", 'malformed XML: write "&" as "&amp;"'),
 )
-
-
-class XmlError(ValueError):
-    """The input is not XML that can be read safely."""
-
-    def __init__(self, cause: str, line: int | None = None) -> None:
-        super().__init__(cause)
-        self.cause = cause
-        self.line = line
-
-    def __str__(self) -> str:
-        return f"line {self.line}: {self.cause}" if self.line else self.cause
 
 
 def detect_encoding(data: bytes) -> tuple[str, bytes]:
@@ -95,16 +92,20 @@ def parse(source: bytes | str, *, max_size: int | None = None) -> etree._Element
     text = source if isinstance(source, str) else decode(source)
     if not text.strip(WHITE_SPACE + "\ufeff"):
         raise XmlError("the file is empty", 1)
+    text = _without_declaration(text)
+    has_dtd = "<!DOCTYPE" in text
+    if has_dtd:
+        _entity_guard().feed(text)
     parser = etree.XMLParser(**_OPTIONS)
     parser.resolvers.add(_NothingExternal())
     try:
-        root = etree.fromstring(_utf8(_without_declaration(text)), parser)
-        _refuse_external(root)
-        _refuse_undeclared(parser.error_log)
+        root: etree._Element = etree.fromstring(_utf8(text), parser)
     except etree.XMLSyntaxError as error:
         raise _malformed(error, parser.error_log) from None
-    except _External as error:
-        raise error.located(text) from None
+    _refuse_undeclared(parser.error_log)
+    # libxml2 2.9 counts the levels inside each entity apart.
+    if has_dtd and (too_deep := root.xpath("/*" * 257)):
+        raise XmlError(_TOO_DEEP, too_deep[0].sourceline or 1)
     return root
 
 
@@ -116,21 +117,21 @@ def iterparse(chunks: Iterable[bytes], **options: Any) -> Iterator[tuple[str, An
     """
     parser = etree.XMLPullParser(**options, **_OPTIONS)
     parser.resolvers.add(_NothingExternal())
-    head = ""
+    guard, started = _entity_guard(), False
     try:
-        for text in _decoded(chunks):
-            parser.feed(_utf8(text if head else _without_declaration(text)))
-            head = head or text
+        for piece in _decoded(chunks):
+            text = piece if started else _without_declaration(piece)
+            started = started or bool(text)
+            guard.feed(text)
+            parser.feed(_utf8(text))
             yield from parser.read_events()
-        if not head:
+        if not started:
             raise XmlError("the file is empty", 1)
-        _refuse_external(parser.close())
+        parser.close()
         _refuse_undeclared(parser.feed_error_log)
         yield from parser.read_events()
     except etree.XMLSyntaxError as error:
         raise _malformed(error, parser.feed_error_log) from None
-    except _External as error:
-        raise error.located(head) from None
 
 
 def _decoded(chunks: Iterable[bytes]) -> Iterator[str]:
@@ -175,31 +176,18 @@ def _utf8(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
 
 
-class _External(Exception):
-    def located(self, text: str) -> XmlError:
-        address = self.args[0]
-        start = max(text.find("<!DOCTYPE"), 0)
-        line = text.count("\n", 0, max(text.find(address, start), start)) + 1
-        return XmlError(
-            f'the external entity or DTD "{address}" is never read; '
-            "remove the reference, or put its content in the file",
-            line,
-        )
+def _entity_guard() -> EntityGuard:
+    from srml_pg.language.entities import EntityGuard  # Few files have a DTD.
+
+    return EntityGuard()
 
 
 class _NothingExternal(etree.Resolver):
+    """Stands behind EntityGuard, in case its parser and libxml2 ever read a DTD differently."""
+
     def resolve(self, url: str | None, public_id: str | None, context: object, /) -> NoReturn:
         # Only an exception stops lxml: None and resolve_empty() fall back to libxml2's loader.
-        raise _External(url or public_id or "")
-
-
-def _refuse_external(root: etree._Element) -> None:
-    info = root.getroottree().docinfo
-    if info.system_url is not None:
-        raise _External(info.system_url)
-    for entity in info.internalDTD.entities() if info.internalDTD is not None else ():
-        if entity.system_url is not None:
-            raise _External(entity.system_url)
+        raise XmlError(f'the external entity or DTD "{url or public_id}" is never read')
 
 
 def _refuse_undeclared(log: etree._ListErrorLog) -> None:
