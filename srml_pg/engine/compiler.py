@@ -9,14 +9,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from srml_pg.engine import navigation, operators
+from srml_pg.engine import memos, navigation, operators
 from srml_pg.engine.functions import FUNCTIONS, Form
-from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.navigation import Items, Sieve
 from srml_pg.engine.nodes import Node
 from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import (
-    MAX_MEMO,
     Code,
     Item,
     Scope,
@@ -25,18 +23,18 @@ from srml_pg.engine.scope import (
     only_value,
     truth_of,
 )
-from srml_pg.engine.sharing import Shared, planned, reads_place
+from srml_pg.engine.sharing import Memoized, RunningSum, Shared, planned, reads_place
 from srml_pg.engine.values import Untyped, Value, spell
 from srml_pg.language import tree
 from srml_pg.language.tree import Expr, Step
 
 
 class Compiler:
-    def __init__(self, *, tracing: bool = False) -> None:
+    def __init__(self, *, tracing: bool = False, watch: memos.Watch | None = None) -> None:
         self.tracing = tracing
         """The code notes in `Scope.absent` each step that finds nothing on its axis."""
-        self.shared: list[Shared] = []
-        """The keys, in `Scope.memos`, of the parts compiled so far."""
+        self.watch = watch
+        self._within: list[Memoized] = []
 
     def program(self, expr: Expr, form: Form) -> Code[Any]:
         return self._code(planned(expr), form)
@@ -50,11 +48,13 @@ class Compiler:
                 return _constant(value, form)
             case Shared():
                 return self._shared(expr, form)
+            case RunningSum():
+                return _converted(self._running_sum(expr), "value", form)
             case tree.If():
                 test = self._code(expr.condition, "truth")
                 then, otherwise = self._code(expr.then, form), self._code(expr.otherwise, form)
                 return lambda item, scope: (then if test(item, scope) else otherwise)(item, scope)
-            case Step("child" | "attribute", _, ()) if form == "value" and not self.tracing:
+            case Step("child" | "attribute", _, ()) if form == "value" and self._is_plain(expr):
                 return _step_value(expr)
             case tree.Binary(op, left, right) if op in tree.ARITHMETIC:
                 code = operators.arithmetic(
@@ -98,9 +98,17 @@ class Compiler:
                 return _variable(name)
         raise TypeError(f"cannot compile {type(expr).__name__}")
 
+    def _is_watched(self, step: Step) -> bool:
+        return bool(self.watch and self._within and step.test == self.watch.test)
+
+    def _is_plain(self, step: Step) -> bool:
+        return not (self.tracing or self._is_watched(step))
+
     def _step(self, step: Step) -> Items:
         needed = navigation.fixed_position(step.predicates[0]) if step.predicates else None
         code = navigation.axis_step(step.axis, step.test, needed)
+        if self.watch and self._is_watched(step):
+            code = self.watch.step(code, step.axis, self._within)
         if self.tracing:
             code = _traced(code, Step(step.axis, step.test))
         nearest_first = self._filtered(code, step.predicates)
@@ -151,41 +159,20 @@ class Compiler:
         return code
 
     def _shared(self, expr: Shared, form: Form) -> Code[Any]:
-        self.shared.append(expr)
-        anchor, body = Compiler()._code(expr.anchor, "items"), self._code(expr.body, form)
+        anchor = Compiler()._code(expr.anchor, "items")
+        return memos.shared(expr, anchor, self._inside(expr, expr.body, form))
 
-        def run(item: Item | None, scope: Scope) -> Any:
-            try:
-                key = tuple(anchor(item, scope))
-            except CannotCompute:  # The body may stand in a branch that never takes this way.
-                return body(item, scope)
-            memo = scope.memos.setdefault(expr, {})
-            entry = memo.get(key)
-            if entry is None:
-                if len(memo) >= MAX_MEMO:
-                    memo.clear()
-                entry = memo[key] = _outcome(body, item, scope)
-            result, cause, absent = entry
-            if absent and scope.absent is not None:
-                scope.absent.update(absent)
-            if cause:
-                raise CannotCompute(cause)
-            return result
+    def _running_sum(self, expr: RunningSum) -> Code[Value]:
+        whole = self._code(expr.body, "value")
+        if self.tracing:
+            return whole
+        return memos.running_sum(expr, self._inside(expr, expr.term, "value"), whole)
 
-        return run
-
-
-def _outcome(body: Code[Any], item: Item | None, scope: Scope) -> tuple[Any, str | None, Any]:
-    """The result, or the cause why there is none, and what was traced on the way."""
-    outer = scope.absent
-    absent: dict[Step, None] | None = None if outer is None else {}
-    scope.absent = absent
-    try:
-        return body(item, scope), None, absent
-    except CannotCompute as error:
-        return None, str(error), absent
-    finally:
-        scope.absent = outer
+    def _inside(self, memoized: Memoized, expr: Expr, form: Form) -> Code[Any]:
+        self._within.append(memoized)
+        code = self._code(expr, form)
+        self._within.pop()
+        return code
 
 
 def _converted(code: Code[Any], given: Form, wanted: Form) -> Code[Any]:

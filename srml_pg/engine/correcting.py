@@ -136,7 +136,7 @@ def _correct(
         assert slot is not None
         place = (slot.holder, slot.node) if several else None
         if slot.write(value):
-            judge.forget_target(rule)
+            judge.wrote(rule, slot)
             yield place, Change(rule, node, failure, value)
 
 

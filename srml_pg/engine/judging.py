@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from srml_pg.engine.compiler import Compiler
 from srml_pg.engine.kinds import DOES_NOT_FIT, MAX_TEXT, CannotCompute
+from srml_pg.engine.memos import Watch
 from srml_pg.engine.nodes import Failure, Node, Slot
 from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import Code, Memos, Scope
-from srml_pg.engine.sharing import Shared
 from srml_pg.engine.storing import same, store
 from srml_pg.engine.values import Value, spell
 from srml_pg.language.model import Rule
-from srml_pg.language.tree import Path, Step, walk
+from srml_pg.language.tree import Path, Step
 
 _MAX_PROGRAMS = 20_000
 
@@ -41,9 +41,11 @@ class _Program:
 
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
-        self.compiler = Compiler()
+        last = rule.target.right if isinstance(rule.target, Path) else rule.target
+        self.watch = Watch(last.test) if isinstance(last, Step) and not rule.asserts else None
+        compiler = Compiler(watch=self.watch)
         self.codes = [
-            self.compiler.program(instance.expr, "truth" if rule.asserts else "value")
+            compiler.program(instance.expr, "truth" if rule.asserts else "value")
             for instance in rule.instances
         ]
 
@@ -57,17 +59,6 @@ class _Program:
     @cached_property
     def tracers(self) -> list[Code[bool]]:
         return [Compiler(tracing=True).program(i.expr, "truth") for i in self.rule.instances]
-
-    @cached_property
-    def naming_target(self) -> list[Shared]:
-        """The shared parts that have a step to what the rule writes."""
-        last = self.rule.target.right if isinstance(self.rule.target, Path) else self.rule.target
-        test = last.test if isinstance(last, Step) else self.rule.root
-        return [
-            shared
-            for shared in self.compiler.shared
-            if any(isinstance(part, Step) and part.test == test for part in walk(shared.body))
-        ]
 
 
 # By identity, since hashing a rule walks all of it. A program keeps its rule, and so its id.
@@ -93,13 +84,13 @@ class Judge:
     def forget(self) -> None:
         self._memos.clear()
 
-    def forget_target(self, rule: Rule) -> None:
-        """Forget only what `rule` computed from nodes named like its target.
+    def wrote(self, rule: Rule, slot: Slot) -> None:
+        """Forget only what `rule` itself computed by a step to the target that it has written.
 
-        That is quick, and usually all that a write by the rule changes. Only `forget` is sure.
+        That is quick, and usually all that the write changes. Only `forget` is sure.
         """
-        for shared in (_programs.get(id(rule)) or _compiled(rule)).naming_target:
-            self._memos.pop(shared, None)
+        if watch := (_programs.get(id(rule)) or _compiled(rule)).watch:
+            watch.written(self._memos, slot.holder)
 
     def failures(self, rule: Rule, node: Node, old: Node | None = None) -> list[Failure]:
         """Every way in which `rule` fails on `node`. `old` is what `$old` selects."""
@@ -154,6 +145,9 @@ class Judge:
 
 def _compare(found: Value | None, result: Value | None, slot: Slot) -> tuple[bool, Value | None]:
     """Whether the target holds the result, and the result as the target would store it."""
+    # What is there holds as it is, so `instance-value` never rounds away a breach of the XSD.
+    if result.__class__ is found.__class__ and result == found:
+        return True, result
     type = slot.type
     expected = None if result is None else store(result, type)
     if same(found, expected, type):

@@ -156,7 +156,7 @@ def union(left: Items, right: Items) -> Items:
 def _are_peers(expr: Expr) -> bool:
     """Whether its nodes come once each, in order and none inside another, with no sorting."""
     match expr:
-        case Shared(_, inner) | tree.Filter(inner):
+        case Shared(inner) | tree.Filter(inner):
             return _are_peers(inner)
         case Path(left, Step(axis)):
             return (axis in _DOWN and _are_peers(left)) or _is_one(expr)

@@ -24,11 +24,25 @@ _CONSTANT = Expr()
 
 
 @dataclass(frozen=True, eq=False)
-class Shared(Expr):
+class Memoized(Expr):
+    """Means what `body` means. It is itself the key of its memo."""
+
+    body: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Shared(Memoized):
     """`body` has one value for each sequence of nodes that `anchor` selects."""
 
     anchor: Expr
-    body: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class RunningSum(Memoized):
+    """`body` adds up `term` along a sibling axis: the neighbour's sum, and one more."""
+
+    siblings: Step
+    term: Expr
 
 
 def planned(expr: Expr) -> Expr:
@@ -100,9 +114,36 @@ def _share(expr: Expr, within: Expr | None) -> Expr:
     if anchor is not None and anchor is not _CONSTANT and anchor != within:
         wide = any(isinstance(part, Step) and part.axis not in _NARROW for part in walk(expr))
         if wide and anchor != expr:
-            return Shared(anchor, _share(expr, anchor))
+            return Shared(_share(expr, anchor), anchor)
+    if running := _running_sum(expr):
+        return running
     inner = set(map(id, _split(expr)[1]))
     return _rebuilt(expr, lambda part: _share(part, None if id(part) in inner else within))
+
+
+def _running_sum(expr: Expr) -> RunningSum | None:
+    if not (isinstance(expr, Call) and expr.name == "sum" and _is_closed(expr, frozenset())):
+        return None
+    first = expr.args[0]
+    rest: list[Expr] = []
+    while isinstance(first, Path):
+        rest.insert(0, first.right)
+        first = first.left
+    if not (isinstance(first, Step) and first.axis.endswith("-sibling")):
+        return None
+    # No two siblings may reach one node, which `/` would count once, or ask where they stand.
+    if not all(map(_is_condition, first.predicates)) or not all(map(_stays_below, rest)):
+        return None
+    term: Expr = Filter(tree.ContextItem(), first.predicates)
+    for part in rest:
+        term = Path(term, part)
+    return RunningSum(expr, replace(first, predicates=()), _share(Call("sum", (term,)), None))
+
+
+def _stays_below(part: Expr) -> bool:
+    if isinstance(part, Step):
+        return part.axis in ("child", "attribute", "self", "descendant")
+    return isinstance(part, tree.Binary | tree.Negate) and not reads_place(part)
 
 
 def _anchor(expr: Expr, bound: frozenset[str]) -> Expr | None:
