@@ -138,7 +138,7 @@ def compile_schema(sources: list[Source]) -> etree.XMLSchema:
         return etree.XMLSchema(etree.fromstring(copies[main], parser, base_url=main))
     except etree.XMLSchemaParseError as error:
         first = next(iter(error.error_log.filter_from_errors()), None)
-        message = " ".join((first.message if first else str(error)).split())
+        message = " ".join((first.message if first else str(error)).split()).rstrip(".")
         source = next((s for s in sources if first and addresses[s] == first.filename), sources[0])
         for other in reversed(sources):
             message = message.replace(addresses[other], other.name or "the main file")

@@ -9,6 +9,8 @@ MAX_BYTES = 32 * 1024 * 1024
 """A rule file together with all that it includes."""
 MAX_FILES = 1_000
 MAX_RULES = 10_000
+MAX_RULE_TEXT = 2_000_000
+"""Characters of expressions, messages and names in a whole rule set."""
 MAX_NAME = 1_000
 """Characters in an id, a root or a target."""
 MAX_TEXT = 100_000

@@ -11,7 +11,7 @@ from srml_pg.language import grammar, tree
 from srml_pg.language.errors import RuleSetError
 from srml_pg.language.grammar import SRML, attribute, children, local_name
 from srml_pg.language.lexer import unquote
-from srml_pg.language.limits import MAX_RULES
+from srml_pg.language.limits import MAX_RULE_TEXT, MAX_RULES
 from srml_pg.language.model import Definition, Reference, Rule, TableDeclaration
 from srml_pg.language.rules import located, read_root, read_rule
 from srml_pg.language.sources import SCHEMA, Resolver, Source, load_sources, within
@@ -33,6 +33,7 @@ def read_definition(
     leaves the XSD uncompiled, and is only for text that has been accepted before.
     """
     files = load_sources(source, name, resolver)
+    _check_volume(files)
     rules: dict[str, Rule] = {}
     tables: dict[str, TableDeclaration] = {}
     references: dict[Reference, Reference] = {}
@@ -91,6 +92,17 @@ def rules_in(file: Source, earlier: dict[str, Rule]) -> list[tuple[etree._Elemen
             taken[candidate] = replace(rule, id=candidate)
             found[index] = element, taken[candidate]
     return found
+
+
+def _check_volume(files: list[Source]) -> None:
+    """Rule text costs far more to read than the XML around it, so it has a limit of its own."""
+    size = 0
+    for file in files:
+        for element in file.root.iter(f"{{{SRML}}}*"):
+            size += 1 + len(grammar.text_of(element).strip()) + sum(map(len, element.values()))
+            if size > MAX_RULE_TEXT:
+                cause = f"the rules' text is past the limit of {MAX_RULE_TEXT:,} characters"
+                raise RuleSetError(cause, line=element.sourceline, source=file.name)
 
 
 def _id_stem(rule: Rule) -> str:
