@@ -13,7 +13,7 @@ from srml_pg.language.tree import REVERSE_AXES, KindTest, NameTest, NodeTest, St
 AXES = (
     *REVERSE_AXES,
     *("child", "attribute", "self", "descendant", "descendant-or-self"),
-    *("following", "following-sibling", "namespace"),
+    *("following", "following-sibling"),
 )
 KINDS = ("node", "text", "comment", "processing-instruction")
 RESERVED = ("true", "false", "null", "not")
@@ -30,6 +30,8 @@ def read_step(tokens: Tokens, namespaces: Mapping[str, str]) -> tuple[str, NodeT
     axis = "attribute" if tokens.accept("@") else "child"
     if axis == "child" and tokens.peek().kind == "name" and tokens.peek(1).text == "::":
         written = tokens.take()
+        if written.text == "namespace":
+            tokens.fail("the namespace axis is not supported; use namespace-uri()", written)
         if written.text not in AXES:
             is_cast = tokens.peek(1).word in ("text", "int", "integer", "numeric", "date")
             advice = f"; {OPERATOR_HINTS['::']}" if is_cast else did_you_mean(written.text, AXES)
