@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import struct
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 from srml_pg.engine.decimals import WIDE, context
@@ -19,6 +21,8 @@ def nearest_float(number: Decimal, bits: int) -> Decimal | None:
     safe = _SAFE_DIGITS[bits]
     if not number or (-30 < number.adjusted() <= safe.prec and safe.plus(number) == number):
         return number
+    if -10 < number.adjusted() < safe.prec and (short := _by_hardware(number, bits)):
+        return short
     if abs(number.adjusted()) > 400:
         return None
     width, least, overflow = _FORMATS[bits]
@@ -37,6 +41,23 @@ def nearest_float(number: Decimal, bits: int) -> Decimal | None:
         _times_two_to(Decimal(4 * significand + quarters), power - 2) for quarters in (-below, 0, 2)
     )
     return _shortest(low, exact, high, safe.prec if power > least else 1).copy_sign(number)
+
+
+def _by_hardware(number: Decimal, bits: int) -> Decimal | None:
+    """The quick way, for numbers too ordinary in size to be spelled as a midpoint."""
+    double = float(number)
+    if bits == 64:
+        return Decimal(repr(double))
+    # Rounding twice can go wrong only at a midpoint, and spelling only at a power of two.
+    fraction = abs(math.frexp(double)[0]) * 2**24
+    if fraction % 1 == 0.5 or round(fraction) in (2**23, 2**24):
+        return None
+    packed = struct.pack("f", double)
+    (single,) = struct.unpack("f", packed)
+    for text in (f"{single:.6g}", f"{single:.7g}", f"{single:.8g}"):
+        if struct.pack("f", float(text)) == packed:
+            return Decimal(text)
+    return Decimal(f"{single:.9g}")
 
 
 def _times_two_to(number: Decimal, power: int) -> Decimal:

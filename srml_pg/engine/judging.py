@@ -13,7 +13,7 @@ from srml_pg.engine.memos import Watch
 from srml_pg.engine.nodes import Failure, Node, Slot
 from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import Code, Memos, Scope
-from srml_pg.engine.storing import same, store
+from srml_pg.engine.storing import is_surely, same, store
 from srml_pg.engine.values import Value, spell
 from srml_pg.language.model import Rule
 from srml_pg.language.tree import Path, Step
@@ -145,10 +145,11 @@ class Judge:
 
 def _compare(found: Value | None, result: Value | None, slot: Slot) -> tuple[bool, Value | None]:
     """Whether the target holds the result, and the result as the target would store it."""
-    # What is there holds as it is, so `instance-value` never rounds away a breach of the XSD.
-    if result.__class__ is found.__class__ and result == found:
+    if result is found:
         return True, result
     type = slot.type
+    if is_surely(found, result, type):
+        return True, result
     expected = None if result is None else store(result, type)
     if same(found, expected, type):
         return True, expected

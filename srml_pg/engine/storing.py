@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import operator
+import re
+from collections.abc import Sequence
 from decimal import Decimal
 
 from srml_pg.engine.comparing import compare
@@ -10,6 +12,7 @@ from srml_pg.engine.decimals import WIDE, digits_of, round_to
 from srml_pg.engine.floats import nearest_float
 from srml_pg.engine.kinds import DOES_NOT_FIT, CannotCompute, Kind, ValueType, mismatch
 from srml_pg.engine.moments import DATED, DAY, day_number, parse_moment
+from srml_pg.engine.polling import tick
 from srml_pg.engine.values import (
     WHITE_SPACE,
     Moment,
@@ -29,6 +32,9 @@ NUMERIC_DIGITS = (131_072, 16_383)
 NOT_FINITE_NUMBERS = {
     text: Decimal(text) for text in ("NaN", "INF", "-INF", "Infinity", "-Infinity")
 }
+
+_SAFE_DIGITS = {None: 100, 32: 6, 64: 15}
+_HALF_TOLERANCES = {32: Decimal("5e-7"), 64: Decimal("5e-13")}
 
 _FIRST_MOMENT = day_number(-4713, 11, 24) * DAY
 _END_OF_DATES = day_number(5_874_898, 1, 1) * DAY
@@ -52,6 +58,27 @@ def read(text: str, type: ValueType) -> Value:
     if type.any_zone and (moment := parse_moment(text.strip(WHITE_SPACE), kind, any_zone=True)):
         return moment
     return parse(text, kind)
+
+
+def read_all(texts: Sequence[str], type: ValueType) -> list[Value]:
+    """`read` for many texts, which is much quicker where they repeat or are plain numbers."""
+    distinct = list(dict.fromkeys(texts))
+    values: list[Value] = []
+    if type.kind is Kind.NUMBER and _are_plain_numbers(distinct, _SAFE_DIGITS[type.float_bits]):
+        values += map(Decimal, distinct)
+    else:
+        for text in distinct:
+            tick()
+            values.append(read(text, type))
+    return list(map(dict(zip(distinct, values, strict=True)).__getitem__, texts))
+
+
+def _are_plain_numbers(texts: Sequence[str], longest: int) -> bool:
+    if max(map(len, texts), default=0) > longest:
+        return False
+    joined = ",".join(texts) + ","
+    plain = re.fullmatch(r"(?:-?[0-9]++(?:\.[0-9]++)?+,)*+", joined)
+    return bool(plain) and joined.count(",") == len(texts)
 
 
 def store(value: Value, type: ValueType) -> Value:
@@ -122,6 +149,24 @@ def _store_moment(moment: Moment, type: ValueType) -> Moment:
     if not _FIRST_MOMENT <= micros < (_END_OF_DATES if kind is Kind.DATE else _END_OF_TIMESTAMPS):
         raise CannotCompute(DOES_NOT_FIT)
     return Moment(kind, micros)
+
+
+def is_surely(found: Value | None, result: Value | None, type: ValueType) -> bool:
+    """A quick test that a place holds a result, which spares `store` and `same` where it passes.
+
+    What is there holds as it is, so `instance-value` never rounds away a breach of the XSD.
+    """
+    if result.__class__ is not found.__class__:
+        return False
+    if result == found:
+        return True
+    if not (type.float_bits and isinstance(found, Decimal) and isinstance(result, Decimal)):
+        return False
+    if not (found.is_finite() and result.is_finite() and abs(found.adjusted()) < 30):
+        return False
+    # Making a float of the result moves it by far less than the other half of the tolerance.
+    allowed = WIDE.multiply(_HALF_TOLERANCES[type.float_bits], found.copy_abs())
+    return WIDE.subtract(found, result).copy_abs() <= allowed
 
 
 def same(a: Value | None, b: Value | None, type: ValueType) -> bool:
