@@ -1,12 +1,23 @@
-"""Finding the files that a rule file or a document names. Nothing is ever fetched."""
+"""Local files: finding, reading and replacing them. Nothing is ever fetched."""
 
 from __future__ import annotations
 
+import errno
 import os
 import re
+import stat
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import BinaryIO
 from urllib.parse import unquote
 
-MAX_FILE_BYTES = 64 * 1024 * 1024
+from lxml import etree
+
+from srml_pg.language.limits import MAX_BYTES
+from srml_pg.language.xmlinput import iterparse
+
+_CHUNK = 1 << 16
+_XSI = "{http://www.w3.org/2001/XMLSchema-instance}"
 
 
 def local_path(location: str, base: str | None) -> str:
@@ -23,6 +34,29 @@ def local_path(location: str, base: str | None) -> str:
     return os.path.normpath(next(filter(os.path.exists, spellings), spellings[1]))
 
 
+def chunks_of(file: BinaryIO, progress: Callable[[int], object] | None = None) -> Iterator[bytes]:
+    """A file's content in parts, telling `progress` the size of each read."""
+    held = b""
+    while chunk := file.read(_CHUNK):
+        if progress:
+            progress(len(chunk))
+        held += chunk
+        if len(held) >= 1024:  # The first must hold the XML declaration, however short reads are.
+            yield held
+            held = b""
+    yield held
+
+
+def schema_location(chunks: Iterable[bytes]) -> str | None:
+    """The XSD that a document's root names for itself. Reads no further than its start tag."""
+    _, root = next(iterparse(chunks, events=("start",)))
+    words = root.get(f"{_XSI}schemaLocation", "").split()
+    named: dict[str | None, str] = dict(zip(words[::2], words[1::2], strict=False))
+    if unqualified := root.get(f"{_XSI}noNamespaceSchemaLocation", "").strip():
+        named[None] = unqualified
+    return named.get(etree.QName(root).namespace) or next(iter(named.values()), None)
+
+
 def file_resolver(location: str, base: str | None) -> tuple[str, bytes]:
     """The resolver for `read_definition` that reads includes and imports from local files."""
     path = local_path(location, base)
@@ -30,9 +64,31 @@ def file_resolver(location: str, base: str | None) -> tuple[str, bytes]:
         raise LookupError(f"{path} is not a file" if os.path.exists(path) else f"no file {path}")
     try:
         with open(path, "rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+            return path, file.read(MAX_BYTES + 1)  # The reader refuses the excess.
     except OSError as error:
         raise LookupError(f"{path}: {error.strerror}") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise LookupError(f"{path} is larger than {MAX_FILE_BYTES >> 20} MB")
-    return path, content
+
+
+def replace_file(path: str, content: bytes) -> None:
+    """Give a file new content at once or not at all. It keeps its mode, and its owner if it may."""
+    import tempfile
+
+    real = os.path.realpath(path)  # A symbolic link stays one.
+    status = os.stat(real)
+    if not (stat.S_ISREG(status.st_mode) and os.access(real, os.W_OK)):
+        raise OSError(errno.EACCES, "not a file that can be written", path)
+    handle, temporary = tempfile.mkstemp(prefix=".srml-", dir=os.path.dirname(real))
+    try:
+        with open(handle, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(handle)
+        if hasattr(os, "chown"):
+            with suppress(PermissionError):
+                os.chown(temporary, status.st_uid, status.st_gid)
+        os.chmod(temporary, stat.S_IMODE(status.st_mode))
+        os.replace(temporary, real)
+    except BaseException:
+        with suppress(FileNotFoundError):
+            os.unlink(temporary)
+        raise

@@ -1,0 +1,130 @@
+"""Validating and correcting XML documents, with no database."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any, BinaryIO, TypeVar, overload
+
+from lxml import etree
+
+from srml_pg.documents.checking import check
+from srml_pg.documents.editing import edited_bytes, edited_text
+from srml_pg.documents.files import chunks_of, file_resolver
+from srml_pg.documents.plan import Plan
+from srml_pg.documents.results import Corrected, Finding, Result
+from srml_pg.documents.streaming import check_stream
+from srml_pg.documents.tree import Element, Tree, parse
+from srml_pg.language.limits import MAX_BYTES
+from srml_pg.language.model import Definition
+from srml_pg.language.reader import read_definition
+from srml_pg.language.xmlinput import XmlError, decode
+
+__all__ = ["Corrected", "Finding", "Result", "RuleSet", "RuleSetWarning", "XmlError"]
+
+Document = os.PathLike[str] | bytes | str | etree._Element | etree._ElementTree
+"""A `str` is always the XML itself, so that text from outside can never name a file."""
+
+D = TypeVar("D", bytes, str, etree._Element, etree._ElementTree)
+
+
+class RuleSetWarning(UserWarning):
+    """The rules are probably not looking where they were meant to. Also in `Result.warnings`."""
+
+
+class RuleSet:
+    """An XSD with SRML rules in it, or a bare `srml-def`.
+
+    Its methods raise XmlError for a document that cannot be read, and RuleSetError for corrections
+    that never settle. Both are ValueErrors.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self._plan = Plan(definition)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> RuleSet:
+        """Read a rule file, and the local files that it includes. Raises RuleSetError."""
+        with open(path, "rb") as file:
+            content = file.read(MAX_BYTES + 1)  # The reader refuses the excess.
+        return cls(read_definition(content, name=os.path.normpath(path), resolver=file_resolver))
+
+    @classmethod
+    def from_string(
+        cls, text: str | bytes, *, base: str | os.PathLike[str] | None = None
+    ) -> RuleSet:
+        """Read rules from text. It can include files only if `base` is the path it stands for."""
+        if base is None:
+            return cls(read_definition(text))
+        return cls(read_definition(text, name=os.path.normpath(base), resolver=file_resolver))
+
+    def validate(self, document: Document) -> Result:
+        """What the rules would correct, and what would be wrong after that."""
+        return _warned(self._check(_content(document))[1])
+
+    @overload
+    def correct(self, document: os.PathLike[str]) -> Corrected[bytes]: ...
+    @overload
+    def correct(self, document: D) -> Corrected[D]: ...
+    def correct(self, document: Document) -> Corrected[Any]:
+        """As `validate`, with a corrected copy in which nothing else has changed."""
+        content = _content(document)
+        tree, result = self._check(content)
+        copy: Any = edited_bytes(tree, content) if isinstance(content, bytes) else edited_text(tree)
+        if isinstance(content, etree._Element):
+            copy = parse(copy)
+        elif isinstance(content, etree._ElementTree):
+            copy = parse(copy).getroottree()
+        return Corrected(**vars(_warned(result)), document=copy)
+
+    def stream(
+        self,
+        source: str | os.PathLike[str] | BinaryIO,
+        progress: Callable[[int], object] | None = None,
+    ) -> Iterator[Result]:
+        """Validate a file of any size, and yield a result for each piece of it.
+
+        `progress` gets the number of bytes of each read. Raises RuleSetError, naming the rule, as
+        soon as one does not stay within a repeating element.
+        """
+        with ExitStack() as stack:
+            if isinstance(source, str | os.PathLike):
+                source = stack.enter_context(open(source, "rb"))
+            for result in check_stream(self._plan, chunks_of(source, progress)):
+                yield _warned(result)
+
+    def _check(self, content: bytes | str | Element | etree._ElementTree) -> tuple[Tree, Result]:
+        plan = self._plan
+        if isinstance(content, bytes | str):
+            tree = plan.parse(decode(content) if isinstance(content, bytes) else content)
+            return tree, check(plan, tree)
+        tree = plan.parse(etree.tostring(content, encoding="unicode", with_tail=False))
+
+        def lines(tree: Tree, elements: list[Element]) -> list[int | None]:
+            originals = list(content.iter("*"))
+            return [originals[tree.numbers[element]].sourceline for element in elements]
+
+        return tree, check(plan, tree, lines)
+
+
+def _content(document: Document) -> bytes | str | Element | etree._ElementTree:
+    if isinstance(document, os.PathLike):
+        with open(document, "rb") as file:
+            return file.read()
+    if isinstance(document, bytearray | memoryview):
+        return bytes(document)
+    if isinstance(document, str) and document.strip() and "<" not in document:
+        raise XmlError("the text is not XML; to name a file, pass a pathlib.Path")
+    if isinstance(document, bytes | str | etree._Element | etree._ElementTree):
+        return document
+    raise TypeError(
+        f"a document is a path, bytes, text or lxml tree, not {type(document).__name__}"
+    )
+
+
+def _warned(result: Result) -> Result:
+    for warning in result.warnings:
+        warnings.warn(warning, RuleSetWarning, stacklevel=3)
+    return result

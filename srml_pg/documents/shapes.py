@@ -1,0 +1,219 @@
+"""What the XSD says about each element and attribute of a document.
+
+This is the one module that reads the inside of `language.schema`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from copy import deepcopy
+from functools import cached_property
+
+from lxml import etree
+
+from srml_pg.engine.facets import Constraint, constraints, value_type
+from srml_pg.engine.kinds import Kind, ValueType
+from srml_pg.engine.polling import tick
+from srml_pg.engine.storing import read
+from srml_pg.engine.values import WHITE_SPACE, Untyped, Value
+from srml_pg.language.components import BUILT_IN, Component
+from srml_pg.language.model import SimpleType
+from srml_pg.language.schema import XSI_TYPE, Declaration, Schema, Type
+from srml_pg.language.sources import Source
+
+XSI_NIL = XSI_TYPE.removesuffix("type") + "nil"
+
+Branches = dict[object, int]
+"""For each `xsd:choice` around a child that can be taken only once, the branch that it is in."""
+
+_UNTYPED = ValueType(Kind.UNTYPED)
+_GROUPS = ("sequence", "choice", "all", "group")
+_IN_CONTEXT = ("QName", "NOTATION", "ENTITY", "ENTITIES")
+
+
+class Shape:
+    """A declaration together with the type in force. Without a type, anything goes."""
+
+    def __init__(self, shapes: Shapes, declaration: Declaration | None, type: Type | None) -> None:
+        self._shapes = shapes
+        self.declaration = declaration
+        self.type = type
+        self.simple = type.simple if type else None
+        if declaration and declaration.type is type:
+            self.simple = declaration.simple
+        self.value_type = value_type(self.simple) if self.simple else _UNTYPED
+        self.is_open = type is None or type.is_any
+        self._children: dict[str, Shape] = {}
+
+    def child(self, tag: str) -> Shape:
+        if self.type is None:
+            return self
+        if known := self._children.get(tag):
+            return known
+        if declaration := self.type.child(tag):
+            self._children[tag] = self._shapes.shape(declaration, declaration.type)
+            return self._children[tag]
+        return self._shapes.anything if self.type._lax else self._shapes.unknown
+
+    def attribute(self, tag: str) -> Shape:
+        declaration = self.type.attribute(tag) if self.type else None
+        return self._shapes.shape(declaration, declaration.type if declaration else None)
+
+    def value(self, text: str) -> Value | None:
+        """The value of a node with this text. Raises CannotCompute."""
+        kind = self.value_type.kind
+        if kind is Kind.UNTYPED:
+            return Untyped(text.strip(WHITE_SPACE))
+        if kind is not Kind.TEXT and not text.strip(WHITE_SPACE):
+            return None
+        return read(text, self.value_type)
+
+    @cached_property
+    def constraints(self) -> tuple[Constraint, ...] | None:
+        """What the text must keep. None unless the content is simple."""
+        return constraints(self.simple, Kind.TEXT) if self.simple else None
+
+    @cached_property
+    def needs_context(self) -> bool:
+        """Whether a value also depends on the prefixes in scope, or on the DTD."""
+        return any(part.builtin in _IN_CONTEXT for part in _parts(self.simple))
+
+    @cached_property
+    def restricted(self) -> bool:
+        """Whether the type asks for more than a built-in lexical form."""
+        return any(
+            part.facets or part.patterns or part.enumerations or part.builtin == "ID"
+            for part in _parts(self.simple)
+        )
+
+    @cached_property
+    def restricted_attributes(self) -> bool:
+        if self.type is None:
+            return False
+        if self.type.any_attribute and self._shapes.restricted_top_attributes:
+            return True
+        return any(self.attribute(tag).restricted for tag in self.type.attributes)
+
+    @cached_property
+    def places(self) -> list[tuple[str, Branches]]:
+        """The tags of the declared children, in order."""
+        return list(self._shapes.places(self.type)) if self.type else []
+
+
+class Shapes:
+    """The shapes of one rule set. An XSD that declares no element only carries rules."""
+
+    def __init__(self, schema: Schema | None) -> None:
+        self.namespace = schema._index.components.files[0].namespace if schema else None
+        self.schema = schema if schema and schema._index.components.named("element") else None
+        self._shapes: dict[tuple[Declaration | None, Type | None], Shape] = {}
+        self.unknown = self.shape(None, None)
+        self.anything = self.shape(None, schema._index.built_in("anyType") if schema else None)
+
+    def shape(self, declaration: Declaration | None, type: Type | None) -> Shape:
+        shape = self._shapes.get((declaration, type))
+        if shape is None:
+            shape = self._shapes[declaration, type] = Shape(self, declaration, type)
+        return shape
+
+    def root(self, tag: str) -> Shape:
+        declaration = self.schema.root(tag) if self.schema else None
+        return self.shape(declaration, declaration.type if declaration else None)
+
+    def with_xsi_type(self, shape: Shape, element: etree._Element) -> Shape:
+        if self.schema is None or shape.type is None or element.get(XSI_TYPE) is None:
+            return shape
+        return self.shape(shape.declaration, self.schema.type_of(element, shape.declaration))
+
+    @cached_property
+    def elements(self) -> dict[str, list[Shape]]:
+        """Every element that the XSD declares, at any depth, by tag."""
+        found: dict[str, list[Shape]] = {}
+        if self.schema:
+            for parts in self.schema._by_name.values():
+                for each in map(self.schema._index.element, parts):
+                    tick()
+                    found.setdefault(each.tag, []).append(self.shape(each, each.type))
+        return found
+
+    @cached_property
+    def named_types(self) -> list[Type]:
+        """What an `xsi:type` can name."""
+        if self.schema is None:
+            return []
+        index = self.schema._index
+        return list(map(index.type, index.components.named("type").values()))
+
+    @cached_property
+    def restricted_tags(self) -> list[str]:
+        """The elements whose value or attributes may be restricted, `xsi:type` aside."""
+        if self.restricted_top_attributes:
+            return ["*"]
+        return [
+            tag
+            for tag, shapes in self.elements.items()
+            if any(shape.restricted or shape.restricted_attributes for shape in shapes)
+        ]
+
+    @cached_property
+    def restricted_top_attributes(self) -> bool:
+        if self.schema is None:
+            return False
+        index = self.schema._index
+        declared = map(index.element, index.components.named("attribute").values())
+        return any(self.shape(each, each.type).restricted for each in declared)
+
+    @cached_property
+    def validator(self) -> etree.XMLSchema:
+        """The XSD without its patterns: libxml2 matches them by backtracking, and cannot stop."""
+        from srml_pg.language.compiling import compile_schema
+
+        assert self.schema
+        if next(self.schema._index.components.everywhere("pattern"), None) is None:
+            return self.schema.validator()
+        copies = {s: Source(s.name, deepcopy(s.root)) for s in self.schema._sources}
+        for source, copy in copies.items():
+            copy.links = [(copy.root[source.root.index(at)], copies[to]) for at, to in source.links]
+            etree.strip_elements(copy.root, BUILT_IN + "pattern", with_tail=False)
+        return compile_schema(list(copies.values()))
+
+    def places(self, type: Type) -> Iterator[tuple[str, Branches]]:
+        assert self.schema
+        index = self.schema._index
+
+        def of_type(body: Component) -> Iterator[tuple[str, Branches]]:
+            content = body.part("complexContent")
+            if content and (derivation := content.part("extension", "restriction")):
+                body, base = derivation, derivation.get("base") or ""
+                if body.kind == "extension" and not body.reference(base).startswith(BUILT_IN):
+                    yield from of_type(index.components.find("type", base, body))
+            for group in body.parts(*_GROUPS):
+                yield from of_particle(group, {}, repeats=False)
+
+        def of_particle(
+            part: Component, branches: Branches, *, repeats: bool
+        ) -> Iterator[tuple[str, Branches]]:
+            most = part.get("maxOccurs") or "1"
+            if most != "unbounded" and int(most) == 0:
+                return
+            repeats = repeats or most == "unbounded" or int(most) > 1
+            if name := part.get("ref"):
+                part = index.components.find(part.kind, name, part)
+            if part.kind == "element":
+                yield from ((each.tag, branches) for each in index.substitutes(part))
+                return
+            choice = object() if part.kind == "choice" and not repeats else None
+            for number, member in enumerate(part.parts("element", *_GROUPS)):
+                inner = {**branches, choice: number} if choice else branches
+                yield from of_particle(member, inner, repeats=repeats)
+
+        definition = next(key for key, known in index._types.items() if known is type)
+        return iter(()) if isinstance(definition, str) else of_type(definition)
+
+
+def _parts(simple: SimpleType | None) -> Iterator[SimpleType]:
+    """A type, and those of its items and members."""
+    if simple:
+        yield simple
+        for part in (simple.item, *simple.members):
+            yield from _parts(part)

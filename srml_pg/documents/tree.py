@@ -1,0 +1,203 @@
+"""A parsed document: its text, its elements with their shapes, and what has been changed."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, islice
+from typing import TypeVar
+
+from lxml import etree
+
+from srml_pg.documents.markup import Markup, tag_name, tokens
+from srml_pg.documents.names import Names, local_part, namespace_part
+from srml_pg.documents.shapes import Shape, Shapes
+from srml_pg.engine.polling import tick
+from srml_pg.language import xmlinput
+from srml_pg.language.signatures import XML_NAMESPACE
+
+T = TypeVar("T")
+Element = etree._Element
+
+_AT_ONCE = 1 << 20
+
+
+def ticked(items: Iterable[T]) -> Iterator[T]:
+    """The items, polling for cancellation between batches rather than for each."""
+    rest = iter(items)
+
+    def batch() -> list[T]:
+        tick()
+        return list(islice(rest, 256))
+
+    return chain.from_iterable(iter(batch, []))
+
+
+def parse(text: str) -> Element:
+    """The root element, such that each element has a start tag in `text`. Raises XmlError."""
+    root = _parse_in_steps(text) if len(text) > _AT_ONCE else xmlinput.parse(text)
+    dtd = root.getroottree().docinfo.internalDTD
+    marked = {e.name for e in dtd.entities() if "<" in (e.content or "")} if dtd else ()
+    for use in re.finditer(r"&([^\s&;#]+);", text) if marked else ():
+        if use[1] in marked:
+            cause = f"the entity {use[0]} holds markup; only entities for text are supported"
+            raise xmlinput.XmlError(cause, Markup(text).lines([use.start()])[use.start()])
+    return root
+
+
+def _parse_in_steps(text: str) -> Element:
+    def chunks() -> Iterator[bytes]:
+        # The mark overrides whatever encoding the text still declares.
+        marked = "\ufeff" + text.removeprefix("\ufeff")
+        for start in range(0, len(marked), _AT_ONCE // 16):
+            tick()
+            yield marked[start : start + _AT_ONCE // 16].encode("utf-8", "surrogatepass")
+
+    first = next((t for t in tokens(text) if t.lastgroup not in ("other", "cdata")), None)
+    name = tag_name(first[0]).rpartition(":")[2] if first else ""
+    if not name:
+        return xmlinput.parse(text)  # Which says what stands where the root should.
+    events = xmlinput.iterparse(chunks(), events=("start",), tag=f"{{*}}{name}")
+    root: Element = next(events)[1]
+    for _ in events:
+        pass
+    return root
+
+
+def text_of(element: Element) -> str:
+    """All the text inside an element, without its comments."""
+    if len(element):
+        return etree.tostring(element, method="text", encoding="unicode", with_tail=False)
+    return element.text or ""
+
+
+def written_name(scope: Element, attribute: str | None = None) -> str:
+    """The name of an element, or of one of its attributes, with a prefix that is in scope."""
+    if attribute is None:
+        prefix = scope.prefix
+    elif namespace := namespace_part(attribute):
+        bound = {**scope.nsmap, "xml": XML_NAMESPACE}
+        prefix = next((p for p in bound if p and bound[p] == namespace), None)
+    else:
+        prefix = None
+    local = local_part(attribute or str(scope.tag))
+    return f"{prefix}:{local}" if prefix else local
+
+
+@dataclass
+class Edits:
+    """Which parts of the tree differ from the text. Their new content is in the tree."""
+
+    texts: dict[Element, str] = field(default_factory=dict)
+    """Each with the text that it had."""
+    attributes: dict[Element, dict[str, str | None]] = field(default_factory=dict)
+    """Each with the value that it had."""
+    prefixes: dict[Element, dict[str, str]] = field(default_factory=dict)
+    """Those that a new attribute needs."""
+    created: dict[Element, None] = field(default_factory=dict)
+    removed: dict[Element, Element] = field(default_factory=dict)
+    """Each with the parent that it had."""
+    restructured: set[Element] = field(default_factory=set)
+    """The elements that have gained or lost a child."""
+
+    def __bool__(self) -> bool:
+        return bool(self.texts or self.attributes or self.restructured)
+
+
+class Tree:
+    def __init__(self, text: str, shapes: Shapes, names: Names) -> None:
+        self.root = parse(text)
+        self.markup = Markup(text)
+        self.shapes = shapes
+        self.names = names
+        self.edits = Edits()
+        self.has_xsi = ":nil" in text or ":type" in text
+        """False where no element can have `xsi:nil` or `xsi:type`."""
+        self.has_dtd = self.root.getroottree().docinfo.internalDTD is not None
+        self.cut: set[Element] = set()
+        """In a piece of a stream, the elements that have content in other pieces."""
+        self.earlier: dict[Element, Counter[object]] = {}
+        """For such an element, how many children with each tag the earlier pieces held."""
+        self._shapes: dict[Element, Shape] = {}
+        self._indexes: dict[Element, dict[Element, int]] = {}
+        self._order: dict[Element, int] = {}
+
+    def shape_of(self, element: Element) -> Shape:
+        parent = element.getparent()
+        if parent is None:
+            shape = self.shapes.root(str(element.tag))
+        else:
+            outer = self._shapes.get(parent)
+            if outer is None:
+                if len(self._shapes) > 1000:
+                    self._shapes.clear()
+                outer = self._shapes[parent] = self.shape_of(parent)
+            shape = outer.child(str(element.tag))
+        return self.shapes.with_xsi_type(shape, element) if self.has_xsi else shape
+
+    @cached_property
+    def numbers(self) -> dict[Element, int]:
+        """The number of each element's start tag in the text."""
+        return {element: n for n, element in enumerate(ticked(self.root.iter("*")))}
+
+    def before_restructuring(self, parent: Element) -> None:
+        """Call before adding or removing a child of `parent`."""
+        _ = self.numbers
+        self.edits.restructured.add(parent)
+        self._indexes.pop(parent, None)
+
+    def order(self, node: Element) -> int:
+        """The place of an element, comment or instruction. Places are at least 2**32 apart."""
+        if node not in self._order:
+            self._place(node)
+        return self._order[node]
+
+    def _place(self, node: Element) -> None:
+        if self._order and node in self.edits.created:
+            # Halfway between its neighbours, since numbering anew for each would be quadratic.
+            previous, parent = node.getprevious(), node.getparent()
+            before = last_within(previous) if previous is not None else parent
+            following = (n.getnext() for n in (node, *node.iterancestors()))
+            after = next((n for n in following if n is not None), None)
+            low = self._order.get(before) if before is not None else None
+            high = self._order.get(after) if after is not None else low and low + (1 << 64)
+            if low and high and high - low > 1 << 34 and not len(node):
+                self._order[node] = (low + high) // 2
+                return
+        top = self.root
+        above = reversed(list(top.itersiblings(preceding=True)))
+        nodes = chain(above, top.iter(), top.itersiblings())
+        self._order = {each: n << 64 for n, each in enumerate(ticked(nodes), 1)}
+        self._order.setdefault(node, 0)  # It has been removed.
+
+    def path(self, element: Element) -> str:
+        parent = element.getparent()
+        if parent is None:
+            parent = self.edits.removed.get(element)
+        step = f"/{written_name(element)}"
+        if parent is None:
+            return step
+        if parent not in self._indexes:
+            counts, indexes = Counter(self.earlier.get(parent, ())), {}
+            for child in ticked(parent.iterchildren("*")):
+                indexes[child] = counts[child.tag] = counts[child.tag] + 1
+            self._indexes[parent] = {c: n for c, n in indexes.items() if counts[c.tag] > 1}
+        index = self._indexes[parent].get(element)
+        return self.path(parent) + step + (f"[{index}]" if index else "")
+
+    def original(self, element: Element) -> Element:
+        """The element itself or, if a correction made it, the nearest one around it in the text."""
+        while element in self.edits.created:
+            parent = element.getparent()
+            element = self.edits.removed[element] if parent is None else parent
+        return element
+
+
+def last_within(node: Element) -> Element:
+    """The last of a node and all that it holds."""
+    while (last := next(reversed(node), None)) is not None:
+        node = last
+    return node
