@@ -62,20 +62,19 @@ def read(text: str, type: ValueType) -> Value:
 
 def read_all(texts: Sequence[str], type: ValueType) -> list[Value]:
     """`read` for many texts, which is much quicker where they repeat or are plain numbers."""
-    distinct = list(dict.fromkeys(texts))
-    values: list[Value] = []
-    if type.kind is Kind.NUMBER and _are_plain_numbers(distinct, _SAFE_DIGITS[type.float_bits]):
-        values += map(Decimal, distinct)
-    else:
-        for text in distinct:
-            tick()
-            values.append(read(text, type))
-    return list(map(dict(zip(distinct, values, strict=True)).__getitem__, texts))
+    values: dict[str, Value] = {}
+    if type.kind is Kind.NUMBER:
+        longest = _SAFE_DIGITS[type.float_bits]
+        short = [text for text in set(texts) if len(text) <= longest]
+        if _are_plain_numbers(short):
+            values.update(zip(short, map(Decimal, short), strict=True))
+    for text in set(texts).difference(values):
+        tick()
+        values[text] = read(text, type)
+    return list(map(values.__getitem__, texts))
 
 
-def _are_plain_numbers(texts: Sequence[str], longest: int) -> bool:
-    if max(map(len, texts), default=0) > longest:
-        return False
+def _are_plain_numbers(texts: Sequence[str]) -> bool:
     joined = ",".join(texts) + ","
     plain = re.fullmatch(r"(?:-?[0-9]++(?:\.[0-9]++)?+,)*+", joined)
     return bool(plain) and joined.count(",") == len(texts)

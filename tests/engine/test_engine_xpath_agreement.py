@@ -12,9 +12,14 @@ import pytest
 from lxml import etree
 from plain_tree import tree
 
+from srml_pg.documents.names import Names
+from srml_pg.documents.nodes import element_node
+from srml_pg.documents.shapes import Shapes
+from srml_pg.documents.tree import Tree
 from srml_pg.engine.compiler import Compiler
 from srml_pg.engine.scope import Scope
 from srml_pg.language.parser import parse_expression
+from srml_pg.language.tree import NameTest
 
 NAMES = ["a", "b", "c"]
 AXES = [
@@ -30,7 +35,8 @@ def document(rng):
     def element(depth, name):
         attributes = f'id="{next(ids)}" n="{rng.randint(-3, 6)}"'
         if rng.random() < 0.7:
-            attributes += f' s="{"".join(rng.choices("xyZ ", k=rng.randint(0, 4)))}"'
+            text = "".join(rng.choices("xyZ ", k=rng.randint(0, 4)))
+            attributes += f' s="{text.strip()}"'  # Documents trim the padding of untyped values.
         width = rng.randint(depth, 4) if depth else 0
         inner = "".join(element(depth - 1, rng.choice(NAMES)) for _ in range(width))
         return f"<{name} {attributes}>{inner}</{name}>"
@@ -119,7 +125,7 @@ class Generator:
         return self.rng.choice(["=", "!=", "<", "<=", ">", ">="])
 
     def quantified(self, depth):
-        name, source = f"$v{len(self.variables)}", self.nodes(depth)
+        name, source = f"$v{self.rng.randrange(10**9)}", self.nodes(depth)
         self.variables.append(name)
         test = self.truth(depth)
         self.variables.pop()
@@ -145,12 +151,23 @@ class Generator:
         )
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_generated_expressions_agree(seed):
+def plain_nodes(xml):
+    top = tree(xml)
+    return [top, *top.descendants()]
+
+
+def document_nodes(xml):
+    parsed = Tree(xml, Shapes(None), Names(None, ()))
+    return [element_node(parsed, element) for element in parsed.root.iter()]
+
+
+@pytest.mark.parametrize("nodes_of", [plain_nodes, document_nodes])
+@pytest.mark.parametrize("seed", range(8))
+def test_generated_expressions_agree(seed, nodes_of):
     rng = random.Random(seed)
     xml = document(rng)
-    top, theirs = tree(xml), etree.ElementTree(etree.fromstring(xml))
-    pairs = list(zip([top, *top.descendants()], theirs.iter(), strict=True))
+    theirs = etree.ElementTree(etree.fromstring(xml))
+    pairs = list(zip(nodes_of(xml), theirs.iter(), strict=True))
     for _ in range(60):
         kind = rng.choice(["nodes", "number", "text", "truth"])
         text = getattr(Generator(rng), kind)(3)
@@ -161,7 +178,7 @@ def test_generated_expressions_agree(seed):
             found = list(program(node, Scope(node, memos)))
             expected = list(selector.iter_select(theirs, item=element))
             if kind == "nodes":
-                found = [n.attributes[0].text for n in found]
+                found = [n.select("attribute", NameTest("id"))[0].value() for n in found]
                 expected = sorted((e.get("id") for e in expected), key=int)
             elif kind == "number":
                 found, expected = [float(found[0])], pytest.approx([float(expected[0])])
