@@ -25,7 +25,7 @@ class Link:
     def matches(self, parent: str, child: str) -> str:
         """The join condition between two aliases."""
         return " AND ".join(
-            f"{parent}.{p.sql} {p.equals} {child}.{c.sql}"
+            f"{p.of(parent)} {p.equals} {c.of(child)}"
             + (f" COLLATE {p.collation}" if p.collation and c.collation != p.collation else "")
             for p, c in zip(self.parent_key, self.child_key, strict=True)
         )
@@ -46,6 +46,20 @@ class Hop(NodeTest):
     def table(self) -> Table:
         """Where it arrives."""
         return self.link.parent if self.up else self.link.child
+
+    @property
+    def near(self) -> tuple[Column, ...]:
+        """The link's columns in the table that it leaves."""
+        return self.link.child_key if self.up else self.link.parent_key
+
+    @property
+    def far(self) -> tuple[Column, ...]:
+        """The link's columns in the table where it arrives."""
+        return self.link.parent_key if self.up else self.link.child_key
+
+    @property
+    def back(self) -> Hop:
+        return Hop(self.link, not self.up)
 
 
 @dataclass(frozen=True)
@@ -83,9 +97,24 @@ class BoundRule:
         return self.rule.id
 
     @property
+    def on(self) -> frozenset[str]:
+        return self.rule.on
+
+    @property
+    def deferred(self) -> bool:
+        return self.rule.deferred
+
+    @property
+    def corrects(self) -> bool:
+        return self.rule.corrects
+
+    @property
     def local(self) -> bool:
         """It reads its own row only."""
         return len(self.reads) == 1
+
+    def table_at(self, walk: Walk) -> Table:
+        return walk[-1].table if walk else self.table
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +127,23 @@ class BoundField:
     target: Column
     type: SimpleType
     required: bool
+
+    # What every check has, so that most code need not tell the two kinds apart.
+    on = frozenset[str]()
+    deferred = False
+    corrects = False
+    local = True
+
+    @property
+    def reads(self) -> Reads:
+        return {(): frozenset([self.target])}
+
+    @property
+    def message_reads(self) -> Reads:
+        return {}
+
+    def table_at(self, walk: Walk) -> Table:
+        return self.table
 
 
 Check = BoundRule | BoundField

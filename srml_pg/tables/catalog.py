@@ -24,11 +24,22 @@ class Column:
     """The operator of the type's default B-tree class, qualified where it is not built in."""
     generated: str | None = None
     """The generation expression."""
+    virtual: bool = False
+    """Generated when it is read, so a trigger sees NULL in it."""
     is_array: bool = False
 
     @property
     def sql(self) -> str:
         return identifier(self.name)
+
+    def of(self, alias: str) -> str:
+        """The column as an operand. A domain over an enum has no operators of its own."""
+        return f"{alias}.{self.sql}" + (f"::{self.base}" if self.type.labels is not None else "")
+
+    @property
+    def key_type(self) -> str:
+        """A type that holds this column's values, and those of any column that refers to it."""
+        return {"int2": "int8", "int4": "int8", "varchar": "text"}.get(self.base, self.base)
 
 
 @dataclass(frozen=True)
@@ -52,14 +63,15 @@ class Table:
     """`pg_class.relkind`."""
     columns: tuple[Column, ...] = field(compare=False, default=(), repr=False)
     unique_keys: tuple[tuple[str, ...], ...] = field(compare=False, default=(), repr=False)
-    """The primary key first, if there is one."""
+    """The declared key first, else the primary key."""
+    key: tuple[str, ...] = field(compare=False, default=(), repr=False)
+    """The columns that name a row in reports."""
     indexes: tuple[tuple[str, ...], ...] = field(compare=False, default=(), repr=False)
     foreign_keys: tuple[ForeignKey, ...] = field(compare=False, default=(), repr=False)
     referenced_by: tuple[tuple[str, str], ...] = field(compare=False, default=(), repr=False)
     partitions: tuple[tuple[str, str, str], ...] = field(compare=False, default=(), repr=False)
     """Schema, name and relkind of the partitions at every level."""
-    partition_key: tuple[str, ...] = field(compare=False, default=(), repr=False)
-    """The columns whose change can move a row to another partition."""
+    is_partition: bool = field(compare=False, default=False, repr=False)
     obstacle: str | None = field(compare=False, default=None, repr=False)
     """Why triggers cannot see every write to it."""
 
@@ -74,3 +86,16 @@ class Table:
 
     def column(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
+
+    @property
+    def identity(self) -> tuple[Column, ...]:
+        """Columns by which every row can be found again; none if there are no such columns."""
+        for names in self.unique_keys:
+            columns = tuple(map(self.column, names))
+            if all(column.not_null for column in columns):
+                return columns
+        return ()
+
+    def indexed(self, columns: tuple[Column, ...]) -> bool:
+        """Whether an index leads with one of `columns`."""
+        return any(index[0] == column.name for index in self.indexes for column in columns)

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 
 def identifier(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
+    quoted = name.replace('"', '""')
+    if "\n" in name or "\r" in name:  # Escaped for the same reason as in a literal.
+        escaped = quoted.replace("\\", "\\\\").replace("\n", "\\000A").replace("\r", "\\000D")
+        return f'U&"{escaped}"'
+    return f'"{quoted}"'
 
 
 def literal(text: str | None) -> str:

@@ -1,0 +1,46 @@
+-- Editing a rule set one rule at a time. The stored XSD stays the only source.
+
+CREATE OR REPLACE FUNCTION srml._with_rule(
+    xsd text, id text, root text, target text, value text, assertion text, mode text,
+    message text, deferred boolean, events text) RETURNS text
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
+AS $python$ editing.with_rule $python$;
+COMMENT ON FUNCTION srml._with_rule IS 'The text of a rule set with one more rule';
+
+CREATE OR REPLACE FUNCTION srml._without_rule(xsd text, id text) RETURNS text
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
+AS $python$ editing.without_rule $python$;
+COMMENT ON FUNCTION srml._without_rule IS 'The text of a rule set with one rule less';
+
+-- These two have no SET clause, because table names are looked up in the caller's search_path.
+-- Each edits the text inside its write, so that of two at once neither loses the other's rule.
+CREATE OR REPLACE FUNCTION srml.add_rule(
+    ruleset text, id text, root text, target text DEFAULT NULL, value text DEFAULT NULL,
+    assert text DEFAULT NULL, mode text DEFAULT NULL, message text DEFAULT NULL,
+    deferred boolean DEFAULT false, "on" text DEFAULT NULL) RETURNS void
+LANGUAGE sql
+AS $$
+    INSERT INTO srml.rulesets AS r (name, xsd)
+    VALUES ($1, srml._with_rule(NULL, $2, $3, $4, $5, $6, $7, $8, $9, $10))
+    ON CONFLICT (name) DO UPDATE SET xsd = srml._with_rule(r.xsd, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+$$;
+COMMENT ON FUNCTION srml.add_rule IS
+    'Adds a rule on the table "root": a target with its value, or an assert. Creates the rule set';
+
+CREATE OR REPLACE FUNCTION srml.drop_rule(ruleset text, id text) RETURNS void
+LANGUAGE plpgsql
+AS $$
+BEGIN
+    UPDATE srml.rulesets AS r SET xsd = srml._without_rule(r.xsd, id)
+    WHERE r.name OPERATOR(pg_catalog.=) ruleset;
+    IF NOT FOUND THEN
+        PERFORM srml._no_such_ruleset(ruleset);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION srml.drop_rule IS 'Removes one rule from a rule set';
+
+CREATE OR REPLACE FUNCTION srml._no_such_ruleset(ruleset text) RETURNS void
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
+AS $python$ stored.no_such_ruleset $python$;
+COMMENT ON FUNCTION srml._no_such_ruleset IS 'Raises the error that names the nearest rule set';

@@ -1,0 +1,99 @@
+-- Rules applied to rows that are already stored. All of these read with the caller's rights, and
+-- fail where row security would hide a row.
+
+CREATE OR REPLACE FUNCTION srml.violations(ruleset text)
+RETURNS SETOF srml._violation
+LANGUAGE plpython3u STABLE
+SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off
+AS $python$ scanning.violations $python$;
+COMMENT ON FUNCTION srml.violations IS 'The stored rows that break a rule set';
+
+CREATE OR REPLACE FUNCTION srml._written_here(row_xmin xid) RETURNS boolean
+LANGUAGE sql SET search_path = pg_catalog, pg_temp
+AS $$
+    -- A visible row whose transaction is still running is ours. No subtransaction is older than
+    -- its parent, which is how the 32-bit number is made whole.
+    SELECT CASE WHEN age($1) <= 0 THEN
+        pg_xact_status((pg_current_xact_id()::text::bigint + age(pg_current_xact_id()::xid) - age($1))::text::xid8)
+            = 'in progress' ELSE false END
+$$;
+COMMENT ON FUNCTION srml._written_here IS 'Whether this transaction wrote a row that it can see';
+
+CREATE OR REPLACE FUNCTION srml._repair(ruleset text)
+RETURNS SETOF srml._violation
+LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off
+AS $python$ repairing.repair $python$;
+COMMENT ON FUNCTION srml._repair IS 'Corrects stored rows';
+
+CREATE OR REPLACE FUNCTION srml.repair(ruleset text, dry_run boolean DEFAULT false)
+RETURNS SETOF srml._violation
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    -- A dry run is the real thing, undone: only that shows all that the corrections set off.
+    RETURN QUERY SELECT * FROM srml._repair(ruleset);
+    IF dry_run IS NOT FALSE THEN
+        RAISE SQLSTATE 'SRML0';
+    END IF;
+EXCEPTION WHEN SQLSTATE 'SRML0' THEN
+    RETURN;
+END
+$$;
+COMMENT ON FUNCTION srml.repair IS 'Corrects the stored rows of a rule set, and returns the changes';
+
+CREATE OR REPLACE FUNCTION srml._plans(relation regclass) RETURNS SETOF text
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    RETURN QUERY
+    SELECT DISTINCT name FROM srml._bindings b JOIN srml._builds s USING (build), unnest(s.objects) AS name
+    WHERE b.relation = _plans.relation AND name ~ '^_g[0-9a-f]+_plan_[0-9a-f]{16}$' ORDER BY name;
+END
+$$;
+COMMENT ON FUNCTION srml._plans IS 'The functions that hold the rules in force on a table';
+
+CREATE OR REPLACE FUNCTION srml._image_query(plan text, relation regclass) RETURNS text
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
+AS $python$ rows.image_query $python$;
+COMMENT ON FUNCTION srml._image_query IS 'A query that turns a row into what the evaluator reads';
+
+CREATE OR REPLACE FUNCTION srml._corrections(plan text, relation regclass, image text[]) RETURNS json
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp SET row_security = off
+AS $python$ rows.corrections $python$;
+COMMENT ON FUNCTION srml._corrections IS 'The columns that the rules would change in a row';
+
+CREATE OR REPLACE FUNCTION srml.corrected("row" anyelement) RETURNS anyelement
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    relation regclass;
+    plan text;
+    query text;
+    image text[];
+BEGIN
+    SELECT coalesce(pg_partition_root(typrelid), typrelid) INTO relation
+    FROM pg_type WHERE oid = pg_typeof("row") AND typrelid <> 0;
+    IF NOT FOUND THEN
+        RAISE wrong_object_type USING MESSAGE = 'srml.corrected needs a row of a table',
+            HINT = 'Cast a subquery''s row to the table''s type: srml.corrected(b::book).';
+    END IF;
+    FOR plan IN SELECT srml._plans(relation) LOOP
+        query := srml._image_query(plan, relation);
+        CONTINUE WHEN query IS NULL;
+        EXECUTE query INTO image USING "row";
+        "row" := json_populate_record("row", srml._corrections(plan, relation, image));
+    END LOOP;
+    RETURN "row";
+END
+$$;
+COMMENT ON FUNCTION srml.corrected IS 'A row as the rules would correct it. Writes nothing';
+
+CREATE OR REPLACE FUNCTION srml._context(relation regclass, key jsonb) RETURNS text
+LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp SET row_security = off
+AS $python$ rows.context $python$;
+COMMENT ON FUNCTION srml._context IS 'The text of srml.context';
+
+CREATE OR REPLACE FUNCTION srml.context(relation regclass, key jsonb) RETURNS xml
+LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $$ SELECT xmlparse(document srml._context($1, $2)) $$;
+COMMENT ON FUNCTION srml.context IS 'The mini-DOM of the row with this key: all that its rules read';

@@ -1,0 +1,82 @@
+"""Records what was built, for the views, for schema changes and for the next build."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from srml_pg.language.printer import show_for, show_root, show_rule
+from srml_pg.server.building import Group, Member
+from srml_pg.server.database import query
+from srml_pg.tables.bound import BoundRule
+from srml_pg.tables.quoting import identifier
+
+
+def forget(builds: list[str]) -> None:
+    for table in ("_builds", "_bindings", "_rules"):
+        listed = "SELECT json_array_elements_text($1::json)::uuid"
+        query(f"DELETE FROM srml.{table} WHERE build IN ({listed})", json.dumps(builds))
+
+
+def record(group: Group) -> None:
+    forget([member.row.build for member in group.members])
+    for member in group.members:
+        build = {"ruleset": member.row.name, "includes": member.parsed.includes}
+        _insert("_builds", member, [{**build, "objects": group.names, "digest": group.digest}])
+        _insert("_bindings", member, list(_bindings(member)))
+        _insert("_rules", member, list(_rules(group, member)))
+
+
+def _insert(table: str, member: Member, rows: list[dict[str, Any]]) -> None:
+    rows = [{**row, "build": member.row.build} for row in rows]
+    source = f"json_populate_recordset(NULL::srml.{table}, $1::json)"
+    query(f"INSERT INTO srml.{table} SELECT * FROM {source}", json.dumps(rows, ensure_ascii=False))
+
+
+def _bindings(member: Member) -> Iterator[dict[str, Any]]:
+    if member.binding is None:
+        return
+    pins = member.binding.pins
+    for table in member.binding.tables:
+        name = table.schema, table.name
+        constraints = sorted(constraint for of, constraint in pins.constraints if of == name)
+        yield {
+            "relation": table.sql,
+            "names": sorted(written for written, of in pins.tables if of == name),
+            "columns": sorted(column for of, column in pins.columns if of == name),
+            "constraints": constraints,
+            "firm_constraints": [
+                k.name for k in table.foreign_keys if k.firm and k.name in constraints
+            ],
+            "partitions": [f"{identifier(s)}.{identifier(n)}" for s, n, _ in table.partitions],
+        }
+
+
+def _rules(group: Group, member: Member) -> Iterator[dict[str, Any]]:
+    checks = member.binding.checks if member.binding else ()
+    bound = {check.id: check for check in checks if isinstance(check, BoundRule)}
+    slow = {c: why for _, objects in group.units for c, why in objects.verdicts.slow.items()}
+    in_force = member.row.enforcement != "off"
+    for position, rule in enumerate(member.parsed.definition.rules):
+        check = bound.get(rule.id)
+        parts = rule.instances[0].message
+        yield {
+            "position": position,
+            "id": rule.id,
+            "root": show_root(rule.root),
+            "relation": check.table.sql if check else None,
+            "target": check.target.name
+            if check and check.target
+            else rule.target and show_for(rule.target, None),
+            "mode": "correct" if rule.corrects else "validate",
+            "deferred": rule.deferred,
+            "events": " ".join(e for e in ("insert", "update", "delete") if e in rule.on) or None,
+            "definition": show_rule(rule),
+            "message": "".join(
+                part if isinstance(part, str) else f"#{{{show_for(part, rule.target)}}}"
+                for part in parts
+            ),
+            "path": ("python" if check in slow else "sql") if in_force else None,
+            "reason": slow.get(check) if check else member.unbound,
+        }

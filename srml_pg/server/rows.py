@@ -1,0 +1,75 @@
+"""`srml.corrected` and `srml.context`: the rules in force, applied to one row."""
+
+from __future__ import annotations
+
+import json
+
+from srml_pg.engine.correcting import NeverSettles
+from srml_pg.server.database import fetch
+from srml_pg.server.errors import fail
+from srml_pg.server.judging import evaluation
+from srml_pg.tables.catalog import Table
+from srml_pg.tables.evaluation import TEXT_FUNCTION, Evaluation
+from srml_pg.tables.minidom import Image
+from srml_pg.tables.names import matching
+from srml_pg.tables.plan import Plan
+
+_NAME = """
+SELECT json_build_array(n.nspname, c.relname)::text
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = $1::regclass"""
+
+
+def _table(relation: str) -> Table:
+    """Enough of a table to find it in a plan."""
+    return Table(*json.loads(fetch(_NAME, [relation])[0]))
+
+
+def image_query(plan: str, relation: str) -> str | None:
+    rules, table = evaluation(plan), _table(relation)
+    if not rules.invariant_corrections(table):
+        return None
+    return f"SELECT {rules.shapes[table].image_sql('($1)', TEXT_FUNCTION)}"
+
+
+def corrections(plan: str, relation: str, image: Image) -> str:
+    rules, table = evaluation(plan), _table(relation)
+    correcting = rules.invariant_corrections(table)
+    try:
+        changes = rules.settle(correcting, [rules.new_dom().unstored(table, image, None)], None)
+    except NeverSettles as error:
+        names = ", ".join(error.rule_ids)
+        fail("23514", f"Message=[Corrections never settle: {names}]", prefix="Validation Error")
+    targets = {id(rule.rule): rule.target.name for rule in correcting if rule.target}
+    return json.dumps(
+        {targets[id(c.rule)]: c.failure.expected for c in changes}, ensure_ascii=False
+    )
+
+
+def context(relation: str, key: str) -> str | None:
+    from srml_pg.tables.rendering import render, walks_around  # Only this needs lxml.
+
+    plans = [
+        evaluation(name).plan for name in fetch("SELECT srml._plans($1::regclass)", [relation])
+    ]
+    rules = Evaluation(Plan(tuple(check for plan in plans for check in plan.checks)), fetch)
+    shape = rules.shapes.get(_table(relation))
+    if shape is None:
+        fail("22023", f"no rule in force reads {relation}")
+    table = shape.table
+    given = json.loads(key, parse_float=str, parse_int=str)
+    columns = tuple(map(table.column, table.key))
+    named = given.items() if isinstance(given, dict) else ()
+    values = {column.name: matching(column.name, named) for column in columns}
+    if not columns or len(named) != len(columns) or not all(values.values()):
+        wanted = json.dumps(dict.fromkeys(table.key, "..."))
+        fail("22023", f"the key of {table.label} is {wanted if columns else 'missing'}")
+    declared = ", ".join(f"{column.sql} {column.key_type}" for column in columns)
+    same = " AND ".join(f"{c.of('r')} {c.equals} k.{c.sql}" for c in columns)
+    sql = (
+        f"SELECT to_json({shape.image_sql('r', TEXT_FUNCTION)})::text"
+        f" FROM json_to_record($1::json) AS k({declared}) JOIN {table.sql} AS r ON {same} LIMIT 1"
+    )
+    for image in fetch(sql, [json.dumps({name: found[0] for name, found in values.items()})]):
+        (row,) = rules.new_dom().rows(table, [json.loads(image)])
+        return render(row, walks_around(rules.plan, table))
+    return None

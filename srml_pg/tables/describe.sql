@@ -1,0 +1,83 @@
+-- One table, as JSON. $1 is its schema and $2 its name. Run with search_path = pg_catalog.
+WITH RECURSIVE rel AS (
+    SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE n.nspname = $1::text AND c.relname = $2::text
+), typed(attnum, type, modifier) AS (
+    SELECT a.attnum, a.atttypid, a.atttypmod FROM rel JOIN pg_attribute a ON a.attrelid = rel.oid
+    WHERE a.attnum > 0 AND NOT a.attisdropped
+    UNION ALL
+    SELECT d.attnum, t.typbasetype, greatest(d.modifier, t.typtypmod)
+    FROM typed d JOIN pg_type t ON t.oid = d.type WHERE t.typtype = 'd'
+), part AS (
+    SELECT c.oid, n.nspname, c.relname, c.relkind
+    FROM rel, pg_partition_tree(rel.oid) p
+    JOIN pg_class c ON c.oid = p.relid JOIN pg_namespace n ON n.oid = c.relnamespace
+), indexed AS (
+    SELECT i.indisprimary, c.relname,
+           i.indisunique AND i.indexprs IS NULL AS is_unique,
+           ARRAY(SELECT coalesce(a.attname::text, '')
+                 FROM unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, place)
+                 LEFT JOIN pg_attribute a ON a.attrelid = rel.oid AND a.attnum = k.attnum
+                 WHERE k.place <= i.indnkeyatts ORDER BY k.place) AS names
+    FROM rel JOIN pg_index i ON i.indrelid = rel.oid JOIN pg_class c ON c.oid = i.indexrelid
+    WHERE i.indisvalid AND i.indpred IS NULL
+)
+SELECT json_build_object(
+    'owner', pg_get_userbyid(rel.relowner),
+    'kind', rel.relkind,
+    'is_partition', rel.relispartition,
+    'inherits', rel.relkind = 'r' AND NOT rel.relispartition AND EXISTS (
+        SELECT FROM pg_inherits WHERE rel.oid IN (inhrelid, inhparent)),
+    'columns', ARRAY(
+        SELECT json_build_object(
+            'name', a.attname, 'schema', tn.nspname, 'type', t.typname, 'modifier', d.modifier,
+            'not_null', a.attnotnull, 'is_array', t.typcategory = 'A',
+            'labels', CASE WHEN t.typtype = 'e' THEN ARRAY(
+                SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) END,
+            'collation', (
+                SELECT format('%I.%I', n.nspname, c.collname)
+                FROM pg_collation c JOIN pg_namespace n ON n.oid = c.collnamespace
+                WHERE c.oid = a.attcollation AND c.collprovider <> 'd'),
+            'equals', (
+                SELECT format('OPERATOR(%I.%s)', n.nspname, o.oprname)
+                FROM pg_opclass c JOIN pg_am m ON m.oid = c.opcmethod AND m.amname = 'btree'
+                JOIN pg_amop p ON p.amopfamily = c.opcfamily AND p.amopstrategy = 3
+                              AND p.amoplefttype = t.oid AND p.amoprighttype = t.oid
+                JOIN pg_operator o ON o.oid = p.amopopr
+                JOIN pg_namespace n ON n.oid = o.oprnamespace
+                WHERE c.opcintype = t.oid AND c.opcdefault AND n.nspname <> 'pg_catalog'),
+            'generated', (
+                SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
+                WHERE adrelid = rel.oid AND adnum = a.attnum AND a.attgenerated <> ''),
+            'virtual', a.attgenerated = 'v')
+        FROM typed d JOIN pg_type t ON t.oid = d.type AND t.typtype <> 'd'
+        JOIN pg_namespace tn ON tn.oid = t.typnamespace
+        JOIN pg_attribute a ON a.attrelid = rel.oid AND a.attnum = d.attnum
+        ORDER BY a.attname),
+    'unique_keys', (
+        SELECT json_agg(names ORDER BY indisprimary DESC, relname) FROM indexed WHERE is_unique),
+    'indexes', (SELECT json_agg(names ORDER BY relname) FROM indexed),
+    'foreign_keys', ARRAY(
+        SELECT json_build_object(
+            'name', k.conname, 'parent', ARRAY[n.nspname, p.relname],
+            'firm', k.convalidated AND NOT k.condeferrable,
+            'pairs', ARRAY(
+                SELECT ARRAY[a.attname, b.attname]
+                FROM unnest(k.conkey, k.confkey) WITH ORDINALITY u(own, other, place)
+                JOIN pg_attribute a ON a.attrelid = k.conrelid AND a.attnum = u.own
+                JOIN pg_attribute b ON b.attrelid = k.confrelid AND b.attnum = u.other
+                ORDER BY u.place))
+        FROM pg_constraint k JOIN pg_class p ON p.oid = k.confrelid
+        JOIN pg_namespace n ON n.oid = p.relnamespace
+        WHERE k.conrelid = rel.oid AND k.contype = 'f' AND k.conparentid = 0
+        ORDER BY k.conname),
+    'referenced_by', ARRAY(
+        SELECT DISTINCT ARRAY[n.nspname, c.relname]
+        FROM pg_constraint k JOIN pg_class c ON c.oid = k.conrelid
+        JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE k.confrelid = rel.oid AND k.contype = 'f' AND k.conparentid = 0 ORDER BY 1),
+    'partitions', ARRAY(
+        SELECT ARRAY[nspname::text, relname::text, relkind::text] FROM part
+        WHERE oid <> rel.oid ORDER BY nspname, relname)
+)::text
+FROM rel

@@ -1,0 +1,110 @@
+"""The checks that are enforced together, and what follows from them: columns, order and locks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from srml_pg.engine.correcting import in_dependency_order
+from srml_pg.tables.bound import BoundRule, Check, Link, Walk
+from srml_pg.tables.catalog import Column, Table
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What writers lock: one parent key, standing for the parent row and all of its children."""
+
+    table: Table
+    key: tuple[Column, ...]
+    links: tuple[Link, ...]
+    exclusive: bool
+    """Some rule reads the children together, so their writers take turns. Otherwise children
+    only look the parent up, and wait for none but a writer of the parent."""
+
+    @property
+    def firm(self) -> bool:
+        return all(link.firm for link in self.links)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Checks from one or more rule sets. A check's place in `checks` is its number and rank."""
+
+    checks: tuple[Check, ...]
+    warns: bool = False
+    logged: tuple[str, ...] = ()
+    """The rule sets whose corrections are logged."""
+
+    @cached_property
+    def tables(self) -> tuple[Table, ...]:
+        """The tables whose changes can alter a verdict."""
+        found = {c.table_at(walk): None for c in self.checks for walk in c.reads}
+        return tuple(sorted(found, key=lambda table: (table.schema, table.name)))
+
+    def number(self, check: Check) -> int:
+        return self.checks.index(check)
+
+    def checks_on(self, table: Table) -> list[Check]:
+        return [check for check in self.checks if check.table == table]
+
+    @cached_property
+    def columns(self) -> dict[Table, tuple[Column, ...]]:
+        """For each table, the columns of its rows in a mini-DOM."""
+        found: dict[Table, set[Column]] = {}
+        for check in self.checks:
+            for walk, columns in (*check.reads.items(), *check.message_reads.items()):
+                table = check.table_at(walk)
+                keys = (*map(table.column, table.key), *table.identity)
+                found.setdefault(table, set()).update(columns, keys)
+        return {table: by_name(columns) for table, columns in found.items()}
+
+    @cached_property
+    def corrections(self) -> tuple[BoundRule, ...]:
+        """The correcting rules, each after those whose targets it reads."""
+        rules = [c for c in self.checks if isinstance(c, BoundRule) and c.corrects]
+        return tuple(in_dependency_order(rules, lambda a, b: a is not b and depends(a, b)))
+
+    def cycle_of(self, rule: BoundRule) -> list[BoundRule]:
+        """`rule`, and the corrections that both feed it and are fed by it."""
+        return [
+            other
+            for other in self.corrections
+            if other is rule or (other in self._feeding(rule) and rule in self._feeding(other))
+        ]
+
+    def _feeding(self, rule: BoundRule) -> list[BoundRule]:
+        found = [rule]
+        for reader in found:
+            found += [c for c in self.corrections if c not in found and depends(reader, c)]
+        return found
+
+    @cached_property
+    def scopes(self) -> tuple[Scope, ...]:
+        """In the order in which every writer locks them."""
+        hops = [walk[-1] for check in self.checks for walk in check.reads if walk]
+        keys = {(hop.link.parent, hop.link.parent_key) for hop in hops}
+        scopes = []
+        for table, key in sorted(keys, key=lambda k: (k[0].label, [c.name for c in k[1]])):
+            own = [hop for hop in hops if (hop.link.parent, hop.link.parent_key) == (table, key)]
+            links = tuple(dict.fromkeys(hop.link for hop in own))
+            scopes.append(Scope(table, key, links, any(not hop.up for hop in own)))
+        return tuple(scopes)
+
+    def scope(self, link: Link) -> Scope:
+        return next(scope for scope in self.scopes if link in scope.links)
+
+
+def by_name(columns: Iterable[Column]) -> tuple[Column, ...]:
+    return tuple(sorted(columns, key=lambda column: column.name))
+
+
+def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:
+    """The walks at whose end `reader` reads what `writer` corrects."""
+    for walk, columns in reader.reads.items():
+        if reader.table_at(walk) == writer.table and writer.target in columns:
+            yield walk
+
+
+def depends(reader: Check, writer: BoundRule) -> bool:
+    return any(True for _ in walks_to(reader, writer))

@@ -1,0 +1,1 @@
+"""Private: the PL/pgSQL that enforces a plan, for the extension and for the compiled form alike."""

@@ -1,0 +1,157 @@
+"""What happens once a statement has changed a table's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from srml_pg.tables.bound import Check, Walk
+from srml_pg.tables.catalog import Table
+from srml_pg.tables.quoting import literal
+from srml_pg.tables.triggers import judging, locking, logbook, reach
+from srml_pg.tables.triggers.judging import Docket
+from srml_pg.tables.triggers.rows import Code, Rows, select_list
+
+
+@dataclass(frozen=True)
+class Write:
+    """An event, and FROM items for the rows after it and before it."""
+
+    table: Table
+    event: str
+    new: str
+    old: str
+
+    @property
+    def rows(self) -> Rows:
+        """The rows that were written; on delete, the old ones."""
+        return Rows(self.table, f"{self.old if self.event == 'delete' else self.new} AS r")
+
+
+def statement_write(table: Table, event: str) -> Write:
+    return Write(table, event, "srml_new", "srml_old")
+
+
+def row_write(code: Code, table: Table, event: str) -> Write:
+    new, old = (
+        f"(SELECT {select_list(row, code.plan.columns[table])} OFFSET 0)" for row in ("NEW", "OLD")
+    )
+    return Write(table, event, new, old)
+
+
+def enforce(code: Code, write: Write, events: list[Check]) -> None:
+    """Keeps every invariant that the write can affect, and judges `events`, its rules with `on`."""
+    plan, table = code.plan, write.table
+    if (
+        any(not c.local and table in map(c.table_at, c.reads) for c in plan.checks)
+        and not plan.warns
+    ):
+        locking.require_current_rules(code)
+    docket = Docket()
+    changes = [
+        reach.Change(check, walk, _changed(code, write, check, walk), write.event)
+        for check in plan.checks
+        for walk in check.reads
+        if check.table_at(walk) == table and (check.deferred or not check.local)
+    ]
+    affected = reach.affected(code, changes)
+    _lock_for_events(code, write, events)
+    if write.event != "delete":
+        own = [c for c in plan.checks_on(table) if c.local and not c.on and not c.deferred]
+        judging.examine_written(code, docket, write.rows, own)
+        logbook.confirm(code, write.rows, write.event)
+    if write.event in ("update", "delete"):
+        _forget(code, write, changes)
+    judging.conclude(code, docket, affected, at_commit=False, events=_events(code, write, events))
+
+
+def judge_events(code: Code, write: Write, events: list[Check], *, at_commit: bool) -> None:
+    """Judges rules with `on`, and nothing else."""
+    if not all(check.local for check in events) and not code.plan.warns:
+        locking.require_current_rules(code)
+    _lock_for_events(code, write, events)
+    judging.conclude(code, Docket(), {}, at_commit=at_commit, events=_events(code, write, events))
+
+
+def recheck(code: Code, table: Table) -> None:
+    """Keeps the invariants after rows have gone without a trace, as by TRUNCATE.
+
+    It takes no markers: whoever removed the rows has locked out every reader of the table.
+    """
+    affected = {}
+    for check in code.plan.checks:
+        if not check.on and any(walk and check.table_at(walk) == table for walk in check.reads):
+            affected[check] = code.identities(Rows(check.table, f"{check.table.sql} AS r"))
+    for root in dict.fromkeys(check.table for check in affected):
+        require_all_rows(code, root)
+    for scope in code.plan.scopes:
+        if table in (scope.table, *(link.child for link in scope.links if not link.firm)):
+            locking.forget(code, scope, None)
+    judging.conclude(code, Docket(), affected, at_commit=False)
+
+
+def require_all_rows(code: Code, table: Table) -> None:
+    """A scan of the whole table must not miss rows that are newer than the snapshot."""
+    if not code.plan.warns:
+        with code.body.when(locking.OLD_SNAPSHOT):
+            code.body.add(f"PERFORM {code.form.helper('require_fresh')}({literal(table.sql)});")
+
+
+def _changed(code: Code, write: Write, check: Check, walk: Walk) -> Rows:
+    if write.event != "update":
+        return write.rows
+    return code.differing(write.table, check.reads[walk], write.new, write.old)
+
+
+def _lock_for_events(code: Code, write: Write, events: list[Check]) -> None:
+    rows = write.rows
+    if write.event == "update":
+        listed = select_list("t", code.plan.columns[write.table])
+        both = (
+            f"SELECT {listed} FROM {write.new} AS t UNION ALL SELECT {listed} FROM {write.old} AS t"
+        )
+        rows = Rows(write.table, f"({both}) AS r")
+    if not code.plan.warns:
+        reach.lock_relatives(code, events, rows)
+
+
+def _events(code: Code, write: Write, events: list[Check]) -> tuple[Rows, list[Check]]:
+    """The rows that rules with `on` are judged on, each beside its old version."""
+    if write.event != "update" or not events:
+        old = "r" if write.event == "delete" else None
+        return Rows(write.table, write.rows.source, old), events
+    # PostgreSQL appends each row's two versions to the transition tables together. They fall out
+    # of step only if a row is lost between partitions, which the count shows.
+    if write.table.kind == "p":
+        new, old = (f"(SELECT count(*) FROM {rows} AS t)" for rows in (write.new, write.old))
+        with code.body.when(f"{new} <> {old}"):
+            code.body.add(
+                "RAISE feature_not_supported USING MESSAGE = "
+                "'a trigger dropped a row on its way between partitions, so $old is unknown';"
+            )
+    listed = select_list("t", code.plan.columns[write.table])
+    new, old = (
+        f'(SELECT {listed}, row_number() OVER () AS "#" FROM {rows} AS t)'
+        for rows in (write.new, write.old)
+    )
+    # FULL, because it can never be planned as a nested loop.
+    return Rows(write.table, f'{new} AS r\nFULL JOIN {old} AS o ON o."#" = r."#"', "o"), events
+
+
+def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
+    """Drops the markers of keys that the write may have taken out of use."""
+    for scope in () if code.plan.warns else code.plan.scopes:
+        holders = [(link.child, link.child_key) for link in scope.links if not link.firm]
+        for table, columns in [(scope.table, scope.key), *holders]:
+            if table != write.table:
+                continue
+            # Any set of changed rows that includes the key will do, and saves a scan of its own.
+            usable = (c.rows for c in changes if c.check.reads[c.walk].issuperset(columns))
+            rows = next(usable)
+            keys = code.keys(rows, columns, scope.table, scope.key)
+            gone = keys.present
+            if write.event == "update" and columns is scope.key:
+                # A key that stayed is there twice, in its row's old version and in the new.
+                count = code.body.aggregate(rows.source, None, "count(*)", "versions", "int8")
+                gone = f"{count} <> 2 * cardinality({keys.variable})"
+            with code.body.when(gone):
+                locking.forget(code, scope, keys)

@@ -1,0 +1,136 @@
+"""The locks that keep an invariant true under any concurrency.
+
+A row lock alone is not enough. At REPEATABLE READ a writer that waited for it goes on with its
+old snapshot, and never sees the child that the other writer added. So a lock is also a write: an
+upsert of a marker row for the parent's key. At READ COMMITTED the second writer waits and then
+reads afresh; at the higher levels it gets 40001 from the marker that it cannot see.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from srml_pg.tables.catalog import Table
+from srml_pg.tables.plan import Scope
+from srml_pg.tables.quoting import literal
+from srml_pg.tables.triggers.rows import Code, Columns, Keys, key_declarations, key_names, rows_with
+
+SLOTS = 8
+"""Markers for each key that is only looked up. A reader takes one of them and a writer all, so
+readers pass each other. The function `_slot` in `sql/runtime.sql` has the same number."""
+
+OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
+
+
+@dataclass(frozen=True)
+class Lock:
+    scope: Scope
+    keys: Keys
+    purpose: Literal["read", "change"]
+    written: bool = False
+    """The keys are those of parent rows that this statement wrote, and so has locked."""
+
+
+def require_current_rules(code: Code) -> None:
+    """Writes from before the rules were loaded left no markers for an older snapshot to meet."""
+    with code.body.when(OLD_SNAPSHOT):
+        names = f"{literal(code.form.schema)}, {literal(code.form.stamp)}"
+        code.body.add(f"PERFORM {code.form.helper('require_visible')}({names});")
+
+
+def take(code: Code, locks: list[Lock]) -> None:
+    """Takes `locks` scope by scope and key by key, an order that every writer shares."""
+    for scope in () if code.plan.warns else code.plan.scopes:
+        own = [lock for lock in locks if lock.scope == scope]
+        written = [lock.keys for lock in own if lock.written]
+        if written:
+            _check_for_ghosts(code, scope, code.union(written))
+        if scope.exclusive and scope.firm:
+            own = [lock for lock in own if not lock.written]
+        changes = [lock.keys for lock in own if scope.exclusive or lock.purpose == "change"]
+        reads = [lock.keys for lock in own if lock.keys not in changes]
+        for several, every_slot in ((changes, True), (reads, False)):
+            if several:
+                keys = code.union(several)
+                with code.body.when(keys.present):
+                    _lock(code, scope, keys, every_slot)
+
+
+def forget(code: Code, scope: Scope, keys: Keys | None) -> None:
+    """Removes the markers of `keys`, or of all keys, that no row has any longer."""
+    if code.plan.warns:
+        return
+    markers = _markers(code, scope)
+    shape = keys or Keys("", scope.table, scope.key)
+    holders = [(scope.table, scope.key)]
+    holders += [(link.child, link.child_key) for link in scope.links if not link.firm]
+    unused = "\n  AND ".join(
+        f"NOT EXISTS (SELECT FROM {table.sql} AS t WHERE {shape.match('t', columns, 'm')})"
+        for table, columns in holders
+    )
+    if keys is None:
+        code.body.add(f"DELETE FROM {markers} AS m\nWHERE {unused};")
+        return
+    with code.body.when(OLD_SNAPSHOT):
+        code.body.comment("A marker that this snapshot cannot see would be left behind.")
+        _mark(code, scope, keys, every_slot=True, only=None)
+    same = " AND ".join(f"m.k{n} {c.equals} k.k{n}" for n, c in enumerate(scope.key, 1))
+    code.body.add(f"DELETE FROM {markers} AS m USING {keys.source}\nWHERE {same}\n  AND {unused};")
+
+
+def _lock(code: Code, scope: Scope, keys: Keys, every_slot: bool) -> None:
+    # The parent's row comes before its marker because a writer of the parent has it first.
+    # NO KEY, because FOR UPDATE would deadlock with the lock of each child's foreign key check.
+    strength = " FOR NO KEY UPDATE" if scope.exclusive else ""
+    parent = f"SELECT FROM {scope.table.sql} AS t WHERE {keys.match('t', scope.key)}"
+    if scope.firm:
+        _mark(code, scope, keys, every_slot, only=f"EXISTS ({parent}{strength} OFFSET 0)")
+        return
+    # Without a foreign key, nothing else notices a parent deleted since the snapshot.
+    with code.body.when(None if scope.exclusive else OLD_SNAPSHOT):
+        _lock_rows(code, scope.table, scope.key, keys, strength or " FOR KEY SHARE")
+    _mark(code, scope, keys, every_slot, only=None)
+
+
+def _check_for_ghosts(code: Code, scope: Scope, keys: Keys) -> None:
+    """An old snapshot may show rows that were deleted, with their marker, before this key was
+    used again. Locking such a row raises 40001. At READ COMMITTED there are none, and the written
+    parent's own row lock already keeps its children's writers out."""
+    if not scope.exclusive:
+        return
+    with code.body.when(f"{keys.present} AND {OLD_SNAPSHOT}"):
+        _lock_rows(code, scope.table, scope.key, keys, " FOR KEY SHARE")
+        for link in scope.links:
+            if not link.firm:
+                _lock_rows(code, link.child, link.child_key, keys, " FOR SHARE")
+        if scope.firm:
+            _lock(code, scope, keys, every_slot=True)
+
+
+def _lock_rows(code: Code, table: Table, columns: Columns, keys: Keys, strength: str) -> None:
+    code.body.add(f"PERFORM FROM {rows_with(table, columns, keys).source}{strength} OF r;")
+
+
+def _mark(code: Code, scope: Scope, keys: Keys, every_slot: bool, only: str | None) -> None:
+    slots = "0"
+    if not scope.exclusive:
+        own = f"(SELECT {code.form.helper('slot')}())"
+        slots = f"generate_series(0, {SLOTS - 1})" if every_slot else own
+    code.body.add(
+        f"INSERT INTO {_markers(code, scope)} AS m\n"
+        f"SELECT k.*, {slots}, pg_current_xact_id() FROM {keys.source}\n"
+        + (f"WHERE {only}\n" if only else "")
+        + f"ON CONFLICT ({keys.names}, slot) DO UPDATE SET writer = excluded.writer\n"
+        "WHERE m.writer <> excluded.writer;"
+    )
+
+
+def _markers(code: Code, scope: Scope) -> str:
+    columns = (
+        f"{key_declarations(scope.key)}, slot int2, writer xid8, "
+        f"PRIMARY KEY ({key_names(scope.key)}, slot)"
+    )
+    role = "locks_" + "_".join(column.name for column in scope.key)
+    comment = f"Who last wrote under each key of {scope.table.label}"
+    return code.objects.table(scope.table, role, columns, comment)

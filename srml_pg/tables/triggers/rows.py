@@ -1,0 +1,177 @@
+"""Sets of rows and sets of keys, as generated code passes them from table to table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from srml_pg.tables.bound import Hop, Walk
+from srml_pg.tables.catalog import Column, Table
+from srml_pg.tables.plan import by_name
+from srml_pg.tables.sqlgen import comparable
+from srml_pg.tables.triggers.body import Body
+from srml_pg.tables.triggers.objects import Generated, Objects
+
+Columns = tuple[Column, ...]
+
+
+@dataclass(frozen=True)
+class Keys:
+    """An array variable of distinct, sorted values of `table`'s `columns`; NULL if it is empty."""
+
+    variable: str
+    table: Table
+    columns: Columns
+
+    @property
+    def names(self) -> str:
+        return key_names(self.columns)
+
+    @property
+    def present(self) -> str:
+        return f"{self.variable} IS NOT NULL"
+
+    @property
+    def source(self) -> str:
+        # Behind a subquery the planner cannot see the array, so it keeps one generic plan.
+        return f"unnest((SELECT {self.variable})) AS k({self.names})"
+
+    def match(self, alias: str, columns: Columns, keys: str = "k") -> str:
+        """The condition that `alias` has this key in `columns`."""
+        return " AND ".join(
+            f"{column.of(alias)} {own.equals} {keys}.k{place}{collate(own)}"
+            for place, (own, column) in enumerate(zip(self.columns, columns, strict=True), 1)
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A FROM clause in which the rows are called `r`."""
+
+    table: Table
+    source: str
+    old: str | None = None
+    """The alias of each row's old version."""
+    keys: Keys | None = None
+    by: Columns = ()
+    """The columns in which the rows have `keys`."""
+
+    @property
+    def guard(self) -> str | None:
+        return self.keys.present if self.keys else None
+
+
+def key_names(columns: Columns) -> str:
+    return ", ".join(f"k{place}" for place in range(1, len(columns) + 1))
+
+
+def key_declarations(columns: Columns) -> str:
+    return ", ".join(f"k{n} {c.key_type}{collate(c)}" for n, c in enumerate(columns, 1))
+
+
+def collate(column: Column) -> str:
+    return f" COLLATE {column.collation}" if column.collation else ""
+
+
+def select_list(alias: str, columns: Iterable[Column]) -> str:
+    return ", ".join(f"{alias}.{column.sql}" for column in by_name(columns))
+
+
+def rows_with(table: Table, columns: Columns, keys: Keys) -> Rows:
+    """The rows of `table` that have one of `keys` in `columns`."""
+    if table.indexed(columns):
+        # OFFSET 0 keeps it one index probe for each key, whatever the statistics say.
+        probe = f"SELECT * FROM {table.sql} AS t WHERE {keys.match('t', columns)} OFFSET 0"
+        source = f"{keys.source}\nCROSS JOIN LATERAL ({probe}) AS r"
+    else:
+        source = f"{keys.source}\nJOIN {table.sql} AS r ON {keys.match('r', columns)}"
+    return Rows(table, source, keys=keys, by=columns)
+
+
+def rows_of(keys: Keys) -> Rows:
+    return rows_with(keys.table, keys.columns, keys)
+
+
+class Code:
+    """One function that is being written."""
+
+    def __init__(self, objects: Objects) -> None:
+        self.objects = objects
+        self.plan = objects.plan
+        self.form = objects.form
+        self.verdicts = objects.verdicts
+        self.body = Body()
+
+    def key_type(self, table: Table, columns: Columns) -> str:
+        if len(columns) == 1 and not columns[0].is_array:
+            return columns[0].key_type
+        fields = key_declarations(columns)
+        name = self.objects.name(table, "key", fields)
+        create = f"CREATE TYPE {self.form.qualified(name)} AS ({fields})"
+        return self.objects.add(Generated("TYPE", name, create, f"A key of {table.label}"))
+
+    def key_value(self, table: Table, columns: Columns, values: Sequence[str]) -> str:
+        typed = [f"{v}::{c.key_type}{collate(c)}" for v, c in zip(values, columns, strict=True)]
+        type_ = self.key_type(table, columns)
+        return typed[0] if type_ == columns[0].key_type else f"ROW({', '.join(typed)})::{type_}"
+
+    def keys(
+        self, rows: Rows, own: Columns, table: Table, columns: Columns, where: str | None = None
+    ) -> Keys:
+        """The values in the `own` columns of `rows`, as keys of `table`'s `columns`."""
+        wanted = (own, table, columns)
+        if rows.keys and not where and (rows.by, rows.keys.table, rows.keys.columns) == wanted:
+            return rows.keys
+        values = [f"r.{column.sql}" for column in own]
+        # num_nulls, because IS NOT NULL would look inside a composite value.
+        present = f"num_nulls({', '.join(values)}) = 0" + (f" AND {where}" if where else "")
+        sql = (
+            f"array_agg(DISTINCT {self.key_value(table, columns, values)}) FILTER (WHERE {present})"
+        )
+        type_ = f"{self.key_type(table, columns)}[]"
+        return Keys(
+            self.body.aggregate(rows.source, rows.guard, sql, "keys", type_), table, columns
+        )
+
+    def identities(self, rows: Rows, where: str | None = None) -> Keys:
+        return self.keys(rows, rows.table.identity, rows.table, rows.table.identity, where)
+
+    def link_keys(self, rows: Rows, hop: Hop) -> Keys:
+        """The keys by which `rows` are linked through `hop`."""
+        return self.keys(rows, hop.near, hop.link.parent, hop.link.parent_key)
+
+    def follow(self, rows: Rows, walk: Walk) -> Rows:
+        for hop in walk:
+            rows = rows_with(hop.table, hop.far, self.link_keys(rows, hop))
+        return rows
+
+    def union(self, several: Iterable[Keys]) -> Keys:
+        first, *others = dict.fromkeys(several)
+        if not others:
+            return first
+        joined = " || ".join(keys.variable for keys in (first, *others))
+        source = Keys(joined, first.table, first.columns).source
+        value = self.key_value(
+            first.table, first.columns, [f"k.{n}" for n in first.names.split(", ")]
+        )
+        type_ = f"{self.key_type(first.table, first.columns)}[]"
+        guard = " OR ".join(keys.present for keys in (first, *others))
+        variable = self.body.aggregate(source, guard, f"array_agg(DISTINCT {value})", "keys", type_)
+        return Keys(variable, first.table, first.columns)
+
+    def differing(self, table: Table, columns: Iterable[Column], new: str, old: str) -> Rows:
+        """The old and the new versions of the rows in which any of `columns` changed.
+
+        Equal versions cancel out. A window sorts, and so stays within work_mem where EXCEPT,
+        planned for one row and then given a million, would not.
+        """
+        columns = by_name(columns)
+        same = ", ".join(comparable(c, f"u.{c.sql}", self.form.helper("text")) for c in columns)
+        listed = select_list("t", columns)
+        return Rows(
+            table,
+            f'(SELECT * FROM (SELECT u.*, sum(u."#") OVER (PARTITION BY {same}) AS "#net"\n'
+            f'               FROM (SELECT {listed}, 1 AS "#" FROM {new} AS t UNION ALL\n'
+            f"                     SELECT {listed}, -1 FROM {old} AS t) AS u) AS w\n"
+            f' WHERE w."#net" <> 0) AS r',
+        )

@@ -1,0 +1,49 @@
+"""What a compiled script needs because it has neither Python nor event triggers."""
+
+from __future__ import annotations
+
+from srml_pg.tables.plan import by_name
+from srml_pg.tables.triggers.body import Body
+from srml_pg.tables.triggers.objects import SAFE_PATH, Generated, Objects
+from srml_pg.tables.triggers.rows import select_list
+
+_RESULT = (
+    "ruleset text, rule text, relation text, key jsonb, target text, found text, expected text, "
+    "message text"
+)
+
+
+def add_violations_function(objects: Objects) -> None:
+    """Like `srml.violations`, it runs with the caller's rights, so it reveals nothing."""
+    body, plan = Body(), objects.plan
+    for table in dict.fromkeys(check.table for check in plan.checks if not check.on):
+        checks = [check for check in plan.checks_on(table) if not check.on]
+        body.add(
+            "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule', concat(v ->> 'schema', '.', v ->> 'table'),\n"
+            "nullif(v -> 'key', 'null'), v ->> 'target', v ->> 'found', v ->> 'expected',\n"
+            "concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')\n"
+            f"FROM ({objects.verdicts.in_sql(checks, f'{table.sql} AS r', None)} OFFSET 0) AS s(v);"
+        )
+    objects.function(
+        objects.form.helpers + "violations",
+        f"() RETURNS TABLE ({_RESULT})",
+        ("STABLE", SAFE_PATH, "SET row_security = off", "SET jit = off"),
+        body.text(),
+        "The stored rows that break the rules",
+        access="public",
+    )
+
+
+def add_anchors(objects: Objects) -> None:
+    """Has PostgreSQL refuse to drop or retype a column that the triggers' text depends on, and
+    name the rules when it does. A view depends on all that it selects."""
+    for table in objects.plan.tables:
+        columns = by_name(objects.plan.columns[table])
+        readers = [c for c in objects.plan.checks if table in map(c.table_at, c.reads)]
+        name = objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
+        query = f"SELECT {select_list('r', columns)} FROM {table.sql} AS r WHERE false"
+        create = f"CREATE VIEW {objects.form.qualified(name)} AS {query}"
+        comment = (
+            f"Keeps the columns of {table.label} that rules read from being dropped or retyped"
+        )
+        objects.add(Generated("VIEW", name, create, comment))

@@ -1,0 +1,156 @@
+"""A check as SQL: proved there where it can be, and otherwise handed to Python."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from srml_pg.language.errors import RuleSetError
+from srml_pg.tables import reports, sqlgen
+from srml_pg.tables.bound import BoundRule, Check
+from srml_pg.tables.catalog import Column, Table
+from srml_pg.tables.minidom import Shape
+from srml_pg.tables.plan import Plan
+from srml_pg.tables.quoting import literal
+from srml_pg.tables.sqlgen import Query, Unsupported
+
+BATCH = 1000
+"""Rows that Python is given at a time."""
+
+
+@dataclass(frozen=True)
+class Correcting:
+    """SQL for one correction. Where `unsure` holds, only Python knows."""
+
+    needed: str = "false"
+    value: str = "NULL"
+    unsure: str | None = "true"
+
+
+class Verdicts:
+    """Writes SQL about the checks of one plan."""
+
+    def __init__(self, plan: Plan, text_function: str, *, python: bool, use_sql: bool) -> None:
+        self._plan = plan
+        self._text = text_function
+        self._python = python
+        self.slow: dict[Check, str] = {}
+        """The checks that SQL cannot prove, with the reason."""
+        for check in plan.checks:
+            if reason := self._obstacle(check) if use_sql else "generated SQL is switched off":
+                if not python:
+                    line = check.rule.line if isinstance(check, BoundRule) else None
+                    cause = f"cannot be compiled to plain SQL: {reason}"
+                    raise RuleSetError(cause, rule=check.id, line=line)
+                self.slow[check] = reason
+
+    def query(
+        self,
+        row: str = "r",
+        old: str | None = None,
+        relation: Callable[[Table], str] = lambda table: table.sql,
+    ) -> Query:
+        return Query(row, old=old, text_function=self._text, relation=relation)
+
+    def holds(self, checks: Iterable[Check], query: Query) -> str:
+        """True only for a row on which the evaluator would find nothing."""
+        checks = list(checks)
+        if any(check in self.slow for check in checks):
+            return "false"
+        return "(" + "\n AND ".join(sqlgen.holds(check, query) for check in checks) + ")"
+
+    def correcting(self, rule: BoundRule, query: Query) -> Correcting:
+        if rule in self.slow:
+            return Correcting()
+        found = sqlgen.correction(rule, query)
+        # With no Python to ask, an unsure row stays as it is, and is then refused.
+        return Correcting(found.needed, found.value, found.unsure if self._python else None)
+
+    def image(self, table: Table, alias: str | None) -> str:
+        """A row as the mini-DOM reads it."""
+        if alias is None:
+            return "NULL::text[]"
+        return Shape(table, self._plan.columns[table]).image_sql(alias, self._text)
+
+    def spelled(self, column: Column, value: str) -> str:
+        return sqlgen.spelled(column, value, self._text)
+
+    def key(self, table: Table, alias: str = "r") -> str:
+        """A row's key as jsonb. A type that is not built in could have a user's cast to json."""
+        pairs = []
+        for column in map(table.column, table.key):
+            value = f"{alias}.{column.sql}"
+            plain = not column.opaque and column.type.labels is None
+            pairs.append(
+                f"{literal(column.name)}, {value if plain else self.spelled(column, value)}"
+            )
+        return f"jsonb_build_object({', '.join(pairs)})" if pairs else "NULL::jsonb"
+
+    def suspects(
+        self, checks: Sequence[Check], source: str, old: str | None, also: str = ""
+    ) -> str:
+        """Selects each row that SQL cannot prove as `suspect`: the JSON that Python is given."""
+        table, query = checks[0].table, self.query(old=old)
+        numbers = ", ".join(
+            f"CASE WHEN NOT {self.holds([check], query)} THEN {self._plan.number(check)} END"
+            for check in checks
+        )
+        proved = self.holds(checks, query)
+        return (
+            f"SELECT json_build_array({self.key(table)}::text, ARRAY[{numbers}],\n"
+            f"  {self.image(table, 'r')}, {self.image(table, old)}) AS suspect{also}\n"
+            f"FROM {source} {query.joins}\nWHERE NOT {proved}"
+        )
+
+    def asking_python(
+        self, checks: Sequence[Check], source: str, old: str | None, plan: str
+    ) -> str:
+        """Selects the evaluator's violations as `v`, batch by batch."""
+        suspects = self.suspects(checks, source, old, ", row_number() OVER () AS n")
+        return (
+            f"SELECT v::jsonb FROM (SELECT json_agg(s.suspect ORDER BY s.n)::text AS suspects FROM (\n"
+            f"{suspects}\n) AS s GROUP BY s.n / {BATCH} ORDER BY s.n / {BATCH}) AS b,\n"
+            f"LATERAL srml._judge({literal(plan)}, b.suspects) AS v"
+        )
+
+    def in_sql(self, checks: Sequence[Check], source: str, old: str | None) -> str:
+        """Selects the same violations as `v`, without Python."""
+        query, cases = self.query(old=old), []
+        for check in checks:
+            for failure in sqlgen.failures(check, query):
+                values = {
+                    "found": failure.found,
+                    "expected": failure.expected,
+                    "message": " || ".join(f"({part})::text" for part in failure.message),
+                    "cause": failure.cause,
+                    "absent": failure.absent,
+                }
+                report = self.report(check, failure.instance, values)
+                cases.append(f"(CASE WHEN {failure.when}\n THEN {report} END)")
+        proved = self.holds(checks, query)
+        listed = ",\n".join(cases)
+        return (
+            f"SELECT f.v FROM {source} {query.joins}\n"
+            f"CROSS JOIN LATERAL (VALUES\n{listed}) AS f(v)\n"
+            f"WHERE NOT {proved} AND f.v IS NOT NULL"
+        )
+
+    def report(self, check: Check, instance: int, values: dict[str, str], alias: str = "r") -> str:
+        """A violation as jsonb, given SQL for its texts."""
+        fixed = json.dumps(reports.template(self._plan, check, instance), sort_keys=True)
+        pairs = "".join(f",\n   '{name}', ({sql})::text" for name, sql in values.items())
+        key = self.key(check.table, alias)
+        return f"{literal(fixed)}::jsonb\n || jsonb_build_object('key', {key}{pairs})"
+
+    def _obstacle(self, check: Check) -> str | None:
+        try:
+            query = self.query(old="o" if check.on else None)
+            sqlgen.holds(check, query)
+            if isinstance(check, BoundRule) and check.corrects:
+                sqlgen.correction(check, query)
+            if not self._python:
+                sqlgen.failures(check, query)
+        except Unsupported as reason:
+            return str(reason)
+        return None
