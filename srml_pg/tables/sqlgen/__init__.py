@@ -13,12 +13,14 @@ from srml_pg.tables.sqlgen.checks import (
     holds,
 )
 from srml_pg.tables.sqlgen.columns import comparable, image, spelled
+from srml_pg.tables.sqlgen.faults import UNSURE_CAUSES
 from srml_pg.tables.sqlgen.logic import Unsupported
 from srml_pg.tables.sqlgen.pinning import pinned
 from srml_pg.tables.sqlgen.query import Query
 
 __all__ = [
     "REQUIRED",
+    "UNSURE_CAUSES",
     "Correction",
     "FailureSql",
     "Query",

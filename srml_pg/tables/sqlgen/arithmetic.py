@@ -7,12 +7,10 @@ from decimal import Decimal
 
 from srml_pg.engine.kinds import DIVISION_BY_ZERO, NOT_FINITE, Kind
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.sqlgen.faults import Fault, Faults, fault, in_order
+from srml_pg.tables.sqlgen.faults import TOO_LONG, Fault, Faults, fault, in_order
 from srml_pg.tables.sqlgen.logic import FALSE, TRUE, all_of, any_of, infix, number, pick
 from srml_pg.tables.sqlgen.sizes import SURE_DIGITS, Size, type_for, wider
 from srml_pg.tables.sqlgen.terms import Term, constant, failing
-
-TOO_LONG = f"a number has more than {SURE_DIGITS} digits on one side of its point"
 
 PLACES = 20
 """Those of a quotient."""

@@ -7,14 +7,13 @@ from functools import cache
 
 from srml_pg.language.charsets import merged
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.sqlgen.faults import Faults, fault
+from srml_pg.tables.sqlgen.faults import UNUSUAL_CASE, Faults, fault
 from srml_pg.tables.sqlgen.logic import all_of, any_of, by_code_point, infix, pick
 from srml_pg.tables.sqlgen.regexes import character_class
 
 LONGEST = 10_000
 """Of a text that is not ASCII: `translate` searches its table for each character."""
 
-UNUSUAL_CASE = "the case of a very long or unusual text is not changed in SQL"
 
 _LAST_CASED = 0x1FFFF
 _USUAL = 0x1E00
@@ -40,7 +39,7 @@ def recased(name: str, text: str) -> tuple[str, Faults]:
     not_ascii = infix(f"octet_length({text})", ">", f"length({text})")
     translated = f"translate({wide}, {literal(old)}, {literal(new)})"
     sql = pick(not_ascii, translated, f"{name}({by_code_point(text)})")
-    return sql, fault(all_of(not_ascii, any_of(*unusual)), UNUSUAL_CASE, unsure=True)
+    return sql, fault(all_of(not_ascii, any_of(*unusual)), UNUSUAL_CASE)
 
 
 @cache

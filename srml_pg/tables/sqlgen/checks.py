@@ -73,7 +73,7 @@ def correction(rule: BoundRule, query: Query) -> Correction:
         nothing = f"NULL::{rule.target.base}"
         values = [each.value() if each.value else nothing for each in verdicts]
         if rule.rule.match_any:
-            failing = (untrue(any_of(each.holds, each.unsure)) for each in verdicts[1:])
+            failing = (untrue(any_of(each.holds, each.doubted)) for each in verdicts[1:])
             needed, value = all_of(verdicts[0].differs, *failing), values[0]
             unsure = any_of(*(each.unsure for each in verdicts))
         else:
@@ -96,7 +96,7 @@ def failures(check: Check, query: Query) -> list[FailureSql]:
             found = [_field_failure(check, query)]
         elif check.rule.match_any:
             verdicts = _verdicts(check, query)
-            doubts = case([(each.unsure, each.cause) for each in verdicts[1:]], verdicts[0].cause)
+            doubts = case([(each.doubted, each.cause) for each in verdicts[1:]], verdicts[0].cause)
             found = [_failure(check, 0, query, _rule_holds(check, verdicts), doubts)]
         else:
             found = [_failure(check, n, query) for n in range(len(check.rule.instances))]

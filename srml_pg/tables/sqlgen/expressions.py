@@ -56,6 +56,10 @@ class Context:
     def under(self, condition: str) -> Context:
         return replace(self, reached=all_of(self.reached, condition))
 
+    def note_null(self, column: Column, when: str) -> None:
+        if (condition := all_of(self.reached, when)) != FALSE:
+            self.nulls.setdefault(column.name, []).append(condition)
+
     def items(self, expr: Expr) -> list[Part]:
         self.query.spend()
         if not any(map(_reads, tree.walk(expr))):
@@ -173,6 +177,9 @@ class Context:
                 return [operators.round_to(self.value(args[0]), count)]
             case ["abs" | "floor" | "ceiling" | "number", _]:
                 return [operators.numeric(name, self.value(args[0]))]
+            case ["name" | "local-name" | "namespace-uri", _]:
+                names = sequences.names(self.items(args[0]), blank=name == "namespace-uri")
+                return [strings.as_text(sequences.single(query, names))]
             case ["boolean" | "not", _]:
                 test = self.truth(args[0])
                 return [sequences.negated(test) if name == "not" else test]

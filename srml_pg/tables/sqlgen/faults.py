@@ -14,7 +14,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.sqlgen.logic import FALSE, NULL, TRUE, all_of, case, is_true, pick, untrue
+from srml_pg.tables.sqlgen.logic import FALSE, NULL, TRUE, all_of, case, pick, untrue
+from srml_pg.tables.sqlgen.sizes import SURE_DIGITS
+
+TOO_LONG = f"a number has more than {SURE_DIGITS} digits on one side of its point"
+LONG_TEXT = f"a text of more than {SURE_DIGITS} characters is read as a number"
+FAR_PLACES = f"a number is rounded more than {SURE_DIGITS} places from its point"
+UNUSUAL_MOMENT = "a text spells a date or time in a form that is not read in SQL"
+UNUSUAL_CASE = "the case of a very long or unusual text is not changed in SQL"
+
+UNSURE_CAUSES = (TOO_LONG, LONG_TEXT, FAR_PLACES, UNUSUAL_MOMENT, UNUSUAL_CASE)
+"""Why SQL can have no value where the evaluator may have one."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +41,8 @@ class Fault:
 Faults = tuple[Fault, ...]
 
 
-def fault(when: str, cause: str, *, guards: bool = True, unsure: bool = False) -> Faults:
-    return () if when == FALSE else (Fault(when, literal(cause), guards, unsure),)
+def fault(when: str, cause: str, *, guards: bool = True) -> Faults:
+    return () if when == FALSE else (Fault(when, literal(cause), guards, cause in UNSURE_CAUSES),)
 
 
 def in_order(*lists: Iterable[Fault]) -> Faults:
@@ -69,13 +79,6 @@ def fires(faults: Faults) -> str:
 def cause_of(faults: Faults) -> str:
     """The cause of the first fault, or NULL."""
     return case([(found.when, found.cause) for found in faults])
-
-
-def is_unsure(faults: Faults) -> str:
-    """True if the first fault is one that SQL may be wrong about. Never NULL."""
-    if len(faults) == 1:
-        return is_true(faults[0].when) if faults[0].unsure else FALSE
-    return case([(found.when, TRUE if found.unsure else FALSE) for found in faults], FALSE)
 
 
 def unless(faults: Faults, verdict: str) -> str:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from decimal import Decimal
+from typing import cast
 
 from srml_pg.engine import constraints as xsd
 from srml_pg.engine.kinds import Kind
-from srml_pg.engine.lexical import KINDS, PARTIAL_DATES
+from srml_pg.engine.lexical import KINDS, PARTIAL_DATES, Span
 from srml_pg.engine.values import Value, spell
 from srml_pg.language import patterns
 from srml_pg.language.charsets import CharSet, Either, Listed, Not
@@ -16,7 +16,8 @@ from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen.arithmetic import is_nan, is_not_finite
 from srml_pg.tables.sqlgen.columns import in_utc, normalized, text_of
 from srml_pg.tables.sqlgen.comparisons import OPERATORS, relation
-from srml_pg.tables.sqlgen.faults import Faults, fault, fires, in_order
+from srml_pg.tables.sqlgen.durations import duration_is
+from srml_pg.tables.sqlgen.faults import LONG_TEXT, Faults, fault, fires, in_order
 from srml_pg.tables.sqlgen.logic import (
     FALSE,
     TRUE,
@@ -29,7 +30,7 @@ from srml_pg.tables.sqlgen.logic import (
     pick,
     untrue,
 )
-from srml_pg.tables.sqlgen.parsing import LONG_TEXT, NUMBER, parsed
+from srml_pg.tables.sqlgen.parsing import NUMBER, parsed
 from srml_pg.tables.sqlgen.regexes import matches
 from srml_pg.tables.sqlgen.terms import MOMENTS, Term, boolean, constant
 
@@ -75,17 +76,20 @@ def _subject(reading: xsd.Reading | None, term: Term) -> Term:
         special = one_of(text.sql, ["'NaN'", "'INF'", "'-INF'"])
         sql = pick(special, f"{text.sql}::numeric", value.sql)
         return replace(value, sql=sql, size=replace(value.size, nan=True, infinite=True))
-    if builtin == "duration":
-        raise Unsupported("it limits the value of an xsd:duration")
     if builtin == "hexBinary":
         return replace(text, sql=f"translate({text.sql}, 'abcdef', 'ABCDEF')")
-    return replace(text, sql=f"replace({text.sql}, ' ', '')") if builtin else text
+    return replace(text, sql=f"replace({text.sql}, ' ', '')") if builtin == "base64Binary" else text
 
 
 def _holds(constraint: xsd.Constraint, term: Term) -> tuple[str, Faults]:
+    is_duration = constraint.reading is not None and constraint.reading.builtin == "duration"
     match constraint:
         case xsd.Finite():
             test = f"isfinite({term.sql})" if term.kind in MOMENTS else untrue(is_not_finite(term))
+        case xsd.Bound(op=op, bound=bound) if is_duration:
+            test = duration_is(term.sql, op, cast(Span, bound))
+        case xsd.OneOf(values=values) if is_duration:
+            test = any_of(*(duration_is(term.sql, "eq", cast(Span, span)) for span in values))
         case xsd.Bound(op=op, bound=bound):
             limit = _constant(bound)
             test = all_of(relation(op, term, limit), untrue(is_nan(limit)))
@@ -111,9 +115,8 @@ def _holds(constraint: xsd.Constraint, term: Term) -> tuple[str, Faults]:
     return test, ()
 
 
-def _constant(value: Value | tuple[Decimal, ...]) -> Term:
-    assert type(value) is not tuple
-    return constant(value)  # type: ignore[arg-type]
+def _constant(value: Value | Span) -> Term:
+    return constant(cast(Value, value))
 
 
 def _length(text: str, unit: str) -> str:
@@ -197,7 +200,7 @@ def _each_number(constraint: xsd.Constraint, text: str) -> Term:
             test = infix(f"replace({plain}, '.', '')" if total else plain, "!~", literal(past))
         case _:
             raise Unsupported(f"the constraint {type(constraint).__name__} has no translation")
-    unsure = fault(infix(text, "~", "'(?:[^ ]{250}){4}'"), LONG_TEXT, unsure=True)
+    unsure = fault(infix(text, "~", "'(?:[^ ]{250}){4}'"), LONG_TEXT)
     readable = infix(text, "~", literal(f"^(?:{NUMBER}(?: {NUMBER})*)?$"))
     return Term(Kind.BOOLEAN, pick(all_of(untrue(fires(unsure)), readable), test, FALSE), unsure)
 

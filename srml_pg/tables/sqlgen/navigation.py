@@ -15,7 +15,7 @@ from srml_pg.tables.bound import ColumnTest, Hop
 from srml_pg.tables.sqlgen import paths, sequences
 from srml_pg.tables.sqlgen.comparisons import relation
 from srml_pg.tables.sqlgen.faults import only_if
-from srml_pg.tables.sqlgen.logic import FALSE, Unsupported, all_of
+from srml_pg.tables.sqlgen.logic import FALSE, Unsupported, all_of, untrue
 from srml_pg.tables.sqlgen.sets import (
     Many,
     Part,
@@ -82,16 +82,17 @@ def _move(at: Context, step: Step) -> Part:
         return paths.row_of(item)
     if isinstance(test, ColumnTest):
         value = paths.column_of(query, item, test.column)
-        if at.reached != FALSE and isinstance(value, Term):
-            at.nulls.setdefault(test.column.name, []).append(
-                all_of(at.reached, item.present, value.absent)
-            )
+        at.note_null(test.column, all_of(item.present, untrue(presence(value))))
         return value
     if not isinstance(test, Hop):
         raise Unsupported(f"a step on the {step.axis} axis names no table or column")
     if step.axis.endswith("-sibling"):
         return paths.siblings_of(query, item, test, preceding=step.axis == "preceding-sibling")
-    return (paths.parent_of if test.up else paths.children_of)(query, item, test.link)
+    if not test.up:
+        return paths.children_of(query, item, test.link)
+    parent = paths.parent_of(query, item, test.link)
+    at.note_null(test.near[0], all_of(item.present, untrue(parent.present)))
+    return parent
 
 
 def _nodes(parts: list[Part]) -> list[Part]:

@@ -12,7 +12,7 @@ from srml_pg.engine.moments import DAY, SECOND, day_number
 from srml_pg.engine.values import as_number, try_number
 from srml_pg.tables.sqlgen.arithmetic import calculate, cast, derived, finite, rounded, unary
 from srml_pg.tables.sqlgen.columns import in_utc
-from srml_pg.tables.sqlgen.faults import Faults, fault, in_order
+from srml_pg.tables.sqlgen.faults import FAR_PLACES, Faults, fault, in_order
 from srml_pg.tables.sqlgen.logic import FALSE, TRUE, all_of, any_of, infix, number
 from srml_pg.tables.sqlgen.parsing import is_number, parsed
 from srml_pg.tables.sqlgen.sizes import SURE_DIGITS, Size
@@ -34,11 +34,11 @@ from srml_pg.tables.sqlgen.terms import (
     strictly,
 )
 
-FAR_PLACES = f"a number is rounded more than {SURE_DIGITS} places from its point"
-
 _DAY = constant(Decimal(DAY // SECOND))
 _YEARS = [(day_number(y, 1, 1) - day_number(1970, 1, 1)) * DAY // SECOND for y in (1, 10_000)]
 """The seconds since 1970 between which a computed moment must lie."""
+_MOST_DAYS = 2_147_000_000
+"""More than any date is from those years, and less than an `int4` holds."""
 
 
 def operand(term: Term, when: str = TRUE) -> Term:
@@ -131,9 +131,12 @@ def _seconds(moment: Term) -> Term:
 
 
 def _shifted(moment: Term, days: Term) -> Term:
-    seconds, faults = calculate("mul", days, _DAY), days.faults
+    seconds = calculate("mul", days, _DAY)
+    faults = _whole(days) if moment.kind is Kind.DATE else ()
+    if days.size.limit > _MOST_DAYS:  # The cast of the days needs a guard that reads them alone.
+        far = infix(f"abs({cast(days, 'numeric')})", ">", str(_MOST_DAYS))
+        faults += fault(far, OUT_OF_RANGE)
     if moment.kind is Kind.DATE:
-        faults += _whole(days)
         sql = infix(moment.sql, "+", f"{days.sql}::int4")
     else:
         seconds = rounded(seconds, 6)
@@ -182,7 +185,7 @@ def round_to(value: Single, places: Single) -> Term:
         if term.never or count.never:
             return ABSENT
         far = infix(f"abs({cast(count, 'numeric')})", ">", str(SURE_DIGITS))
-        faults = in_order(_whole(count), fault(far, FAR_PLACES, unsure=True))
+        faults = in_order(_whole(count), fault(far, FAR_PLACES))
         size = Size(term.size.limit + 10**SURE_DIGITS, max(term.size.scale, SURE_DIGITS))
         return derived(f"round({cast(term, 'numeric')}, {count.sql}::int4)", size, faults=faults)
 

@@ -5,15 +5,13 @@ from __future__ import annotations
 from srml_pg.engine.kinds import Kind, mismatch
 from srml_pg.engine.values import parse, try_number
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.sqlgen.faults import fault, in_order
+from srml_pg.tables.sqlgen.faults import LONG_TEXT, UNUSUAL_MOMENT, fault, in_order
 from srml_pg.tables.sqlgen.logic import FALSE, TRUE, all_of, infix, pick
 from srml_pg.tables.sqlgen.sizes import SURE_DIGITS, Size
 from srml_pg.tables.sqlgen.terms import Term, folded
 
 BLANKS = literal(" \t\r\n").replace("\t", "\\t")
 
-LONG_TEXT = f"a text of more than {SURE_DIGITS} characters is read as a number"
-UNUSUAL_MOMENT = "a text spells a date or time in a form that is not read in SQL"
 
 NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 PARSED = Size(10 ** (SURE_DIGITS + 999), SURE_DIGITS + 999)
@@ -64,7 +62,7 @@ def parsed(term: Term, kind: Kind, when: str = TRUE) -> Term:
     elif kind not in (Kind.BOOLEAN, Kind.UUID):
         unsure, why = all_of(bad, infix(text, "~", literal(_UNUSUAL))), UNUSUAL_MOMENT
     faults = in_order(
-        fault(all_of(unsure, when), why, guards=False, unsure=True),
+        fault(all_of(unsure, when), why, guards=False),
         fault(all_of(bad, when), mismatch(Kind.TEXT, kind), guards=False),
     )
     return Term(kind, pick(good, value), faults, nulls=term.nulls, size=size)

@@ -61,7 +61,7 @@ def children_of(query: Query, row: Row, link: Link) -> Many:
     parent = replace(row, exists=TRUE, only=TRUE, faults=())
     key = _key(link.child)
     order = tuple((f"{alias}.{column.sql}", False) for column in key) or None
-    child = Row(link.child, alias, origin=(link, parent))
+    child = Row(link.child, alias, origin=None if row.stale else (link, parent))
     return Many(scope, child, order, faults=row.faults).where(row.only)
 
 
@@ -126,7 +126,7 @@ def numbered(query: Query, many: Many) -> tuple[Many, Term, Term]:
         f"SELECT {_selected(many)}, row_number() OVER ({order_by(many.order)}) AS {place},"
         f" count(*) OVER () AS {last} {rows(many, many.keep)}"
     )
-    result, alias = _from_subquery(query, many, select, place)
+    result, alias = _from_subquery(query, many, select, place, last)
     return (
         result,
         Term(Kind.NUMBER, f"{alias}.{place}", size=COUNT),
@@ -144,18 +144,20 @@ def first_of(query: Query, many: Many) -> Row | Term:
     )
     faults = all_faults(query, many)
     alias = query.lateral(select, many.scope)
-    item = replace(_item_at(query, many, alias), faults=faults)
+    item = replace(_item_at(query, many, alias, found), faults=faults)
     return replace(item, exists=f"{alias}.{found}") if isinstance(item, Row) else item
 
 
-def _from_subquery(query: Query, many: Many, select: str, place: str) -> tuple[Many, str]:
+def _from_subquery(
+    query: Query, many: Many, select: str, place: str, *more: str
+) -> tuple[Many, str]:
     faults = all_faults(query, many)
     scope = Scope(many.scope.depth)
     alias = query.alias(scope)
     scope.start = f"LATERAL ({select}) {alias}"
     scope.arrived = infix(f"{alias}.{place}", "IS", "NOT NULL")
     order: Order = ((f"{alias}.{place}", False),)
-    item = _item_at(query, many, alias)
+    item = _item_at(query, many, alias, place, *more)
     return Many(scope, item, order, faults=faults), alias
 
 
@@ -165,12 +167,13 @@ def _selected(many: Many) -> str:
     return f"{many.item.alias}.*" if isinstance(many.item, Row) else f"{many.item.sql} AS v"
 
 
-def _item_at(query: Query, many: Many, alias: str) -> Row | Term:
+def _item_at(query: Query, many: Many, alias: str, *extras: str) -> Row | Term:
     """The item of `many`, as the subquery `alias` returns it."""
     item = many.item
     if isinstance(item, Row):
         outside = item.origin and query.owner(item.origin[1].alias).depth < many.scope.depth
-        return Row(item.table, alias, origin=item.origin if outside else None)
+        origin = item.origin if outside else None
+        return Row(item.table, alias, origin=origin, stale=item.stale, extras=item.extras + extras)
     assert isinstance(item, Term)
     if item.never:
         return item
@@ -179,7 +182,7 @@ def _item_at(query: Query, many: Many, alias: str) -> Row | Term:
 
 
 def _spare_name(name: str, item: Row | Single) -> str:
-    taken = {column.name for column in item.table.columns} if isinstance(item, Row) else set()
-    while name in taken:
+    taken = {*(c.sql for c in item.table.columns), *item.extras} if isinstance(item, Row) else ()
+    while identifier(name) in taken:
         name += "_"
     return identifier(name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 from srml_pg.language.charsets import LAST, CharSet, Spans
 from srml_pg.language.patterns import Anchor, Choice, Concat, Pattern, Repeat
@@ -13,7 +14,7 @@ from srml_pg.tables.sqlgen.logic import Unsupported, any_of, infix
 MAX_PARTS = 5000
 """The most characters and anchors of a pattern once its counted repeats are written out."""
 MAX_SKIPS = 20_000
-"""The most ways to skip optional parts. PostgreSQL refuses far more as "too complex"."""
+"""With far more ways between parts, PostgreSQL takes seconds to compile it, or refuses."""
 
 _MOST_REPEATS = 255
 _MANY_RANGES = 8
@@ -51,32 +52,45 @@ def _sets(pattern: Pattern) -> set[CharSet]:
     return set()
 
 
+class _Measure(NamedTuple):
+    """Estimates for the automaton that PostgreSQL builds."""
+
+    parts: int = 0
+    first: int = 0
+    """The parts that can be the first to match."""
+    skips: int = 0
+    """The ways from one part to a later one."""
+    optional: bool = True
+
+
 def _check_size(pattern: Pattern) -> None:
-    parts, _, skips, _ = _measure(pattern)
-    if parts > MAX_PARTS or skips > MAX_SKIPS:
+    size = _measure(pattern)
+    if size.parts > MAX_PARTS or size.skips > MAX_SKIPS:
         raise Unsupported("a pattern is too complex for PostgreSQL's regular expressions")
 
 
-def _measure(pattern: Pattern) -> tuple[int, int, int, bool]:
-    """Parts; parts that can come first; pairs of parts with only optional ones between them;
-    and whether it matches the empty text. The second and third are upper bounds."""
+def _measure(pattern: Pattern) -> _Measure:
     match pattern:
         case Choice(options):
-            parts, first, skips, empty = zip(*map(_measure, options), strict=True)
-            return sum(parts), sum(first), sum(skips), any(empty)
+            parts, first, skips, optional = zip(*map(_measure, options), strict=True)
+            return _Measure(sum(parts), sum(first), sum(skips), any(optional))
         case Concat(items):
-            total = (0, 0, 0, True)
-            for item in reversed(items):
-                (p, f, s, e), (rest, following, skipped, all_empty) = _measure(item), total
-                reached = following if e else 0
-                total = (p + rest, f + reached, s + skipped + reached * f, e and all_empty)
-            return total
+            rest = _Measure()
+            for one in map(_measure, reversed(items)):
+                rest = _Measure(
+                    one.parts + rest.parts,
+                    one.first + (rest.first if one.optional else 0),
+                    one.skips + rest.skips + rest.first,
+                    one.optional and rest.optional,
+                )
+            return rest
         case Repeat(item, least, most):
-            p, f, s, e = _measure(item)
-            times = least + 1 if most is None else most
-            reach = f * times if e else f
-            return max(p, 1) * times, reach, (s + reach * f) * times, e or least == 0
-    return 1, 1, 0, isinstance(pattern, Anchor)
+            one, times = _measure(item), least + 1 if most is None else most
+            # PostgreSQL skips the first copies, not the last, so any optional one can be first.
+            first = one.first * (times if one.optional else times - least + 1)
+            skips = (one.skips + (first if one.optional else one.first)) * times
+            return _Measure(max(one.parts, 1) * times, first, skips, one.optional or least == 0)
+    return _Measure(1, 1, 0, isinstance(pattern, Anchor))
 
 
 def _regex(pattern: Pattern, members: Members) -> str:

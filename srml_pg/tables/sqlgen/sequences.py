@@ -47,6 +47,7 @@ from srml_pg.tables.sqlgen.terms import (
     boolean,
     branches,
     choose,
+    constant,
     folded,
     merged,
     settled,
@@ -197,3 +198,18 @@ def values(parts: Sequence[Part]) -> list[Part]:
         else atomized(value_of(p))
         for p in parts
     ]
+
+
+def names(parts: Sequence[Part], *, blank: bool) -> list[Part]:
+    """The sequence with each node replaced by its name, or with `blank` by an empty text."""
+
+    def named(item: Row | Single) -> Single:
+        if isinstance(item, Row):
+            name = item.table.name
+        elif isinstance(item, Term) and (item.owner or item.never):
+            name = item.owner[1].name if item.owner else ""
+        else:
+            raise Unsupported("it takes the name of something that is not one table or column")
+        return choose(item.present, constant("" if blank else name), ABSENT, item.faults)
+
+    return [part.of(named(part.item)) if isinstance(part, Many) else named(part) for part in parts]

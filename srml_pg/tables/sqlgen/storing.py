@@ -32,6 +32,7 @@ from srml_pg.tables.sqlgen.terms import MOMENTS, TEXTS, Term, failing, folded
 
 # A number overflows from half a step past the greatest float, and is lost up to half the least.
 _FLOAT_RANGES = {32: (150, 2**128 - 2**103), 64: (1075, 2**1024 - 2**970)}
+_HALF = Decimal("0.5")
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Place:
         Those are apart because a value that the column holds now cannot have them.
         """
         wanted, value = self.column.type, term.constant
-        if value is not None and not (isinstance(value, Decimal) and not value.is_finite()):
+        is_number = term.kind is Kind.NUMBER
+        if value is not None and not (is_number and self.column.base == "money"):
             return folded(lambda: store(value, wanted)), ()
         if term.never:
             return term, ()
@@ -57,7 +59,7 @@ class Place:
         if term.kind in TEXTS:
             term = parsed(term, wanted.kind)
         if term.kind is wanted.kind is Kind.NUMBER:
-            return self._number(term)
+            return self._number(term, may_stay=is_number)
         if (term.kind, wanted.kind) == (Kind.NUMBER, Kind.BOOLEAN):
             other = fault(none_of(term.sql, ["0", "1"]), mismatch(term.kind, wanted.kind))
             return Term(wanted.kind, infix(term.sql, "=", "1"), other, term.nulls), ()
@@ -65,39 +67,31 @@ class Place:
             return _moment(term, wanted), ()
         return failing(mismatch(term.kind, wanted.kind), term.present), ()
 
-    def _number(self, term: Term) -> tuple[Term, Faults]:
+    def _number(self, term: Term, may_stay: bool) -> tuple[Term, Faults]:
+        """With `may_stay`, a number that is there already fits, be it NaN or a vast amount."""
         wanted, size = self.column.type, term.size
         special = is_not_finite(term)
-        # A rule may keep a NaN or an infinity that is there, but never writes one.
-        new = TRUE if special == FALSE else untrue(relation("eq", self.found, term))
-        if wanted.float_bits:
+        is_money = self.column.base == "money"
+        new = TRUE
+        if may_stay and (special != FALSE or is_money):
+            new = untrue(relation("eq", self.found, term))
+        if wanted.float_bits or wanted.scale is None:
             misfit = fault(all_of(special, new), DOES_NOT_FIT, guards=False)
-            return self._float(term), misfit
-        if wanted.scale is None:
-            return term, fault(all_of(special, new), DOES_NOT_FIT, guards=False)
-        half = WIDE.scaleb(Decimal(5), -wanted.scale - 1)
-        if wanted.bounds:
-            low, high = WIDE.subtract(wanted.bounds[0], half), WIDE.add(wanted.bounds[1], half)
-        else:
-            high = WIDE.subtract(
-                WIDE.scaleb(Decimal(1), (wanted.precision or 0) - wanted.scale), half
-            )
-            low = high.copy_negate()
-        outside = special
+            return self._float(term) if wanted.float_bits else term, misfit
+        low, high = _limits(wanted, wanted.scale)
+        value, outside = cast(term, "numeric"), special
         if size.unbounded or size.limit >= high:
-            value = cast(term, "numeric")
             outside = any_of(infix(value, "<=", number(low)), infix(value, ">=", number(high)))
-        # Rounding the very longest numbers overflows, and money holds more than it is given.
-        first = size.unbounded or self.column.base == "money"
-        misfit = fault(all_of(outside, new) if special != FALSE else outside, DOES_NOT_FIT)
-        if self.column.base == "money":
-            misfit = fault(outside, DOES_NOT_FIT)
+        misfit = fault(all_of(outside, new), DOES_NOT_FIT)
         if size.unbounded or size.scale > wanted.scale:
-            sql = f"round({cast(term, 'numeric')}, {number(wanted.scale)})"
-            term = replace(term, sql=sql, source=None, size=replace(size, type="numeric"))
-        return (
-            (replace(term, faults=in_order(term.faults, misfit)), ()) if first else (term, misfit)
-        )
+            sql = f"round({value}, {number(wanted.scale)})"
+            term = Term(
+                Kind.NUMBER, sql, term.faults, term.nulls, size=replace(size, type="numeric")
+            )
+        # Rounding the very longest numbers overflows, and money holds more than it is given.
+        if size.unbounded or is_money:
+            return replace(term, faults=in_order(term.faults, misfit)), ()
+        return term, misfit
 
     def _float(self, term: Term) -> Term:
         column, size = self.column, term.size
@@ -123,18 +117,33 @@ class Place:
         if expected.never:
             return found.absent
         equal = relation("eq", found, expected)
-        if bits := self.column.type.float_bits:
-            assert found.source
-            if expected.source:
-                equal = infix(found.source[1], "=", expected.source[1])
-            gap = f"abs({infix(found.sql, '-', expected.sql)})"
-            larger = f"GREATEST(abs({found.sql}), abs({expected.sql}))"
-            near = infix(gap, "<=", infix(number(TOLERANCES[bits]), "*", larger))
-            odd = any_of(is_not_finite(found), is_not_finite(expected))
-            equal = case([(equal, TRUE), (odd, FALSE)], near)
+        if self.column.type.float_bits:
+            equal = self._is_near(expected)
         if not expected.nulls:
             return is_true(equal)
         return f"COALESCE({equal}, {all_of(found.absent, expected.absent)})"
+
+    def _is_near(self, expected: Term) -> str:
+        """Floats are slow to read as decimals, so the clear cases are decided as floats."""
+        found, tolerance = self.found, TOLERANCES[self.column.type.float_bits or 64]
+        assert found.source
+        a = f"{found.source[1]}::float8"
+        b = f"{expected.source[1] if expected.source else self.written(expected)}::float8"
+        clear = all_of(
+            infix(f"abs({a})", ">", "1e-30"),  # Outside these, the arithmetic could raise.
+            infix(f"abs({a})", "<", "1e30"),
+            infix(
+                f"abs({infix(a, '-', b)})",
+                "<=",
+                infix(f"abs({a})", "*", number(WIDE.multiply(tolerance, _HALF))),
+            ),
+        )
+        odd = any_of(is_not_finite(found), is_not_finite(expected))
+        gap = f"abs({infix(found.sql, '-', expected.sql)})"
+        allowed = infix(number(tolerance), "*", f"GREATEST(abs({found.sql}), abs({expected.sql}))")
+        return case(
+            [(any_of(clear, infix(a, "=", b)), TRUE), (odd, FALSE)], infix(gap, "<=", allowed)
+        )
 
     def written(self, expected: Term) -> str:
         """A stored value in the column's base type."""
@@ -156,6 +165,15 @@ class Place:
             return f"trim_scale({expected.sql})"
         value = cast(expected, "numeric") if column.base == "money" else expected.sql
         return f"{value}::{column.base}"
+
+
+def _limits(wanted: ValueType, scale: int) -> tuple[Decimal, Decimal]:
+    """The numbers that fit once they are rounded lie strictly between these."""
+    half = WIDE.scaleb(_HALF, -scale)
+    if wanted.bounds:
+        return WIDE.subtract(wanted.bounds[0], half), WIDE.add(wanted.bounds[1], half)
+    high = WIDE.subtract(WIDE.scaleb(Decimal(1), (wanted.precision or 0) - scale), half)
+    return high.copy_negate(), high
 
 
 def _text(term: Term, wanted: ValueType) -> tuple[Term, Faults]:

@@ -49,6 +49,10 @@ class Row:
     faults: Faults = ()
     origin: tuple[Link, Row] | None = None
     """The parent from which it was reached."""
+    stale: bool = False
+    """It is an earlier version of a row, so it is not what its children have as their parent."""
+    extras: tuple[str, ...] = ()
+    """The columns that subqueries have added to the alias."""
 
     @property
     def present(self) -> str:

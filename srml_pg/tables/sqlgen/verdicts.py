@@ -8,10 +8,22 @@ from dataclasses import dataclass, replace
 from srml_pg.language.model import Instance
 from srml_pg.language.tree import OLD
 from srml_pg.tables.bound import BoundRule
+from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen.columns import read, text_of
 from srml_pg.tables.sqlgen.expressions import Context
-from srml_pg.tables.sqlgen.faults import Faults, beyond, in_order, unless
-from srml_pg.tables.sqlgen.logic import FALSE, NULL, TRUE, case, either, is_true, pick, untrue
+from srml_pg.tables.sqlgen.faults import UNSURE_CAUSES, Faults, beyond, in_order, unless
+from srml_pg.tables.sqlgen.logic import (
+    FALSE,
+    NULL,
+    TRUE,
+    all_of,
+    case,
+    either,
+    is_true,
+    one_of,
+    pick,
+    untrue,
+)
 from srml_pg.tables.sqlgen.query import Query
 from srml_pg.tables.sqlgen.storing import Place
 from srml_pg.tables.sqlgen.terms import Choice, Row, Single, Term
@@ -31,10 +43,15 @@ class Verdict:
     value: Callable[[], str] | None = None
     """Gives the expected value to write. None where it never differs."""
 
+    @property
+    def doubted(self) -> str:
+        """Exactly where SQL is unsure. `unsure` is cheaper, and takes in some sure faults."""
+        return all_of(self.unsure, is_true(one_of(self.cause, list(map(literal, UNSURE_CAUSES)))))
+
 
 def context_of(rule: BoundRule, query: Query) -> Context:
-    row = Row(rule.table, query.row)
-    variables = {OLD: Row(rule.table, query.old)} if query.old else {}
+    row = Row(rule.table, query.row, stale=rule.rule.on == {"delete"})
+    variables = {OLD: Row(rule.table, query.old, stale=True)} if query.old else {}
     return Context(query, row, row, rule.target, variables)
 
 
@@ -69,7 +86,7 @@ def _over(value: Single, leaf: Callable[[Term], Verdict], known: Faults = ()) ->
 
 
 def _against(place: Place, term: Term) -> Verdict:
-    if term.source == place.found.source and place.column.base != "money":
+    if term.source == place.found.source:
         return Verdict(TRUE)
     expected, misfit = place.stored(term)
     same = place.holds(expected)
