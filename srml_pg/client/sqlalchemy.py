@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Connection, Result, Table, event, inspect, select, tuple_
 from sqlalchemy.exc import IntegrityError, NoReferenceError
-from sqlalchemy.orm import InstanceState, Mapper, ORMExecuteState, Session
+from sqlalchemy.orm import InstanceState, Mapper, ORMExecuteState, Session, SessionTransaction
 from sqlalchemy.orm.attributes import set_committed_value
 
 Target = TypeVar("Target")
@@ -36,6 +36,7 @@ def track_corrections(target: Target) -> Target:
         ("after_flush", _note_flush),
         ("after_flush_postexec", _after_flush),
         ("do_orm_execute", _around_statement),
+        ("after_soft_rollback", _after_rollback),
         ("before_commit", _before_commit),
     ):
         if not event.contains(listened, name, listener):
@@ -92,6 +93,15 @@ def _after_write(session: Session, tables: Iterable[Any]) -> None:
         _reread(session, conn, by_mapper)
 
 
+def _after_rollback(session: Session, undone: SessionTransaction) -> None:
+    # Leaving a savepoint expires only what the session itself wrote, and not what was corrected.
+    if undone.nested and undone.parent and session.is_active:
+        # Until `with begin_nested()` is over, only the outer transaction gives out connections.
+        written = session.info.get(_WRITTEN, set())
+        for conn, by_mapper in _loaded(session, written, undone.parent).items():
+            _reread(session, conn, by_mapper)
+
+
 def _before_commit(session: Session) -> None:
     """Deferred rules correct at commit, after which the session can no longer read.
 
@@ -114,7 +124,7 @@ def _before_commit(session: Session) -> None:
 
 
 def _loaded(
-    session: Session, written: set[Table]
+    session: Session, written: set[Table], transaction: SessionTransaction | None = None
 ) -> dict[Connection, dict[Mapper[Any], list[State]]]:
     """The objects that a write to these tables may have made stale."""
     states: dict[Mapper[Any], list[State]] = defaultdict(list)
@@ -125,7 +135,10 @@ def _loaded(
     found: dict[Connection, dict[Mapper[Any], list[State]]] = defaultdict(dict)
     for mapper in states:
         if not linked.isdisjoint(mapper.tables):
-            conn = session.connection(bind_arguments={"mapper": mapper})
+            if transaction is None:
+                conn = session.connection(bind_arguments={"mapper": mapper})
+            else:
+                conn = transaction.connection(mapper)
             if conn.dialect.name == "postgresql":
                 found[conn][mapper] = states[mapper]
     return found

@@ -8,7 +8,7 @@ loaded anyway.
 import marshal
 import sys
 import zlib
-from binascii import b2a_base64
+from binascii import a2b_base64, b2a_base64
 from collections.abc import Callable
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -20,13 +20,21 @@ PACKAGE = "srml_pg"
 KEY_PREFIX = "srml engine "
 
 
+def packed(content: bytes) -> str:
+    return b2a_base64(zlib.compress(content), newline=False).decode()
+
+
+def unpacked(text: str) -> bytes:
+    return zlib.decompress(a2b_base64(text))
+
+
 class Importer:
     """Finds and loads the package's modules and data in a dictionary, never on disk."""
 
     serves_srml = True  # Each build has its own copy of this class, so isinstance cannot tell.
 
-    def __init__(self, files: dict[str, bytes], bytecode: dict[str, bytes]) -> None:
-        self.files = files  # Compressed, since a connection opens few of them.
+    def __init__(self, files: dict[str, str], bytecode: dict[str, str]) -> None:
+        self.files = files  # Both stay packed, since a connection opens few of them.
         self.bytecode = bytecode
 
     def path_of(self, module: str) -> str:
@@ -54,7 +62,7 @@ class Importer:
 
     def code(self, path: str) -> CodeType:
         if path in self.bytecode:
-            cached: CodeType = marshal.loads(zlib.decompress(self.bytecode[path]))
+            cached: CodeType = marshal.loads(unpacked(self.bytecode[path]))
             return cached
         return compile(self.get_data(path), path, "exec", dont_inherit=True)
 
@@ -63,16 +71,16 @@ class Importer:
 
     def get_data(self, path: str) -> bytes:
         try:
-            return zlib.decompress(self.files[path.replace("\\", "/")])
+            return unpacked(self.files[path.replace("\\", "/")])
         except KeyError:
             raise FileNotFoundError(path) from None
 
 
-def stamp(build: str) -> bytes:
-    """What cached bytecode starts with, if it is of this build and for this interpreter."""
+def stamp(build: str) -> str:
+    """The line that marks cached bytecode as being of this build and for this interpreter."""
     # importlib.util exports the same number, but takes milliseconds to import.
     magic: bytes = import_module("importlib._bootstrap_external").MAGIC_NUMBER
-    return magic + build.encode()
+    return f"{magic.hex()}-{build}"
 
 
 def unescaped(text: str) -> bytes:
@@ -84,14 +92,20 @@ def unescaped(text: str) -> bytes:
 
 def from_sources() -> Importer:
     rows = plpy.execute("SELECT path, content FROM srml._sources()")
-    return Importer({row["path"]: zlib.compress(unescaped(row["content"])) for row in rows}, {})
+    return Importer({row["path"]: packed(unescaped(row["content"])) for row in rows}, {})
 
 
 def from_cache(build: str) -> Importer | None:
-    cache, expected = plpy.execute("SELECT srml._bytecode() AS cache")[0]["cache"], stamp(build)
-    if cache is None or not cache.startswith(expected):
+    # Calling the function would have PostgreSQL parse and plan a megabyte of SQL.
+    definition = "pg_catalog.pg_get_functiondef('srml._bytecode()'::pg_catalog.regprocedure)"
+    lines = plpy.execute(f"SELECT {definition} AS text")[0]["text"].split("\n")
+    if stamp(build) not in lines:
         return None
-    return Importer(*marshal.loads(cache[len(expected) :]))
+    entries = [line[1:].split(" ") for line in lines if line.startswith(">")]
+    return Importer(
+        {path: content for path, content, _ in entries},
+        {path: code for path, _, code in entries if code},
+    )
 
 
 def cache_bytecode(build: str) -> None:
@@ -104,15 +118,14 @@ def cache_bytecode(build: str) -> None:
     # Format 2 has no back-references, so equal code gives equal bytes. It cannot hold the slice
     # constants of Python 3.14.
     version = 2 if sys.version_info < (3, 14) else marshal.version
-    bytecode = {
-        path: zlib.compress(marshal.dumps(importer.code(path), version))
-        for path in importer.files
-        if path.endswith(".py")
-    }
-    cache = b2a_base64(stamp(build) + marshal.dumps((importer.files, bytecode), 2), newline=False)
+    lines = ["", stamp(build)]
+    for path, content in importer.files.items():
+        code = packed(marshal.dumps(importer.code(path), version)) if path.endswith(".py") else ""
+        lines.append(f">{path} {content} {code}")
+    cache = "\n".join([*lines, ""])
     plpy.execute(
-        "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS bytea LANGUAGE sql STABLE"
-        f" AS $$SELECT pg_catalog.decode('{cache.decode()}', 'base64')$$"
+        "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS text LANGUAGE sql STABLE"
+        f" AS $$SELECT '{cache}'$$"
     )
 
 

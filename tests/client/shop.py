@@ -1,5 +1,6 @@
 """What the client's tests share: a small schema, rule files, and ways to look at a database."""
 
+import re
 import subprocess
 
 SRML = 'xmlns:srml="http://www.sed.inf.u-szeged.hu/SRMLSchema"'
@@ -41,3 +42,9 @@ def dump(pg_bin, conn, *options):
     command = [pg_bin / "pg_dump", *options, address(conn)]
     lines = subprocess.run(command, text=True, capture_output=True, check=True).stdout.split("\n")
     return "\n".join(line for line in lines if not line.startswith(("\\restrict", "\\unrestrict")))
+
+
+def structure(pg_bin, conn):
+    """The lines of the schema, without the random ids that each load puts into generated code."""
+    ids = r"\b[0-9a-f-]{36}\b|(?<=_)[0-9a-f]{6,}"
+    return sorted(re.sub(ids, "ID", dump(pg_bin, conn, "--schema-only")).split("\n"))

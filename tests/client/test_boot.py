@@ -28,10 +28,10 @@ def test_modules_load_on_demand_from_cached_bytecode(conn, connect):
 
 def test_bytecode_of_another_python_is_ignored(conn, connect):
     (cache,) = conn.execute("SELECT srml._bytecode()").fetchone()
-    foreign = (bytes([cache[0] ^ 1]) + cache[1:]).hex()
+    foreign = cache.replace("\n", "\n00", 1)
     conn.execute(
-        "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS bytea LANGUAGE sql"
-        f" AS $$SELECT decode('{foreign}', 'hex')$$"
+        "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS text LANGUAGE sql"
+        f" AS $$SELECT '{foreign}'$$"
     )
     fresh = connect(conn)
     assert ask(fresh, "cached") == "False"
@@ -71,8 +71,7 @@ def test_only_a_superuser_can_change_the_engine(conn, connect):
     writer = connect(conn, user="writer")
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         writer.execute(
-            "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS bytea"
-            " LANGUAGE sql AS 'SELECT NULL::bytea'"
+            "CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS text LANGUAGE sql AS 'SELECT NULL'"
         )
 
 

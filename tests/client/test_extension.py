@@ -18,7 +18,7 @@ from srml_pg.client.resources import PACKAGE, shipped, this_release
 from srml_pg.client.script import install_script
 from srml_pg.client.throwaway import throwaway_server
 from tests.client.miniature import AWKWARD, ask, miniature
-from tests.client.shop import address, dump, psql, value
+from tests.client.shop import address, dump, psql, structure, value
 from tests.conftest import fresh_database
 
 BOOKSTORE = shipped("examples/bookstore")
@@ -111,7 +111,7 @@ def test_install_updates_an_extension_to_equal_a_fresh_one(conn, other, pg_bin):
     srml_pg.install(conn)
     assert installation(conn) == installation(other)
     assert value(conn, "SELECT extversion FROM pg_extension WHERE extname = 'srml'") != "0.0.1"
-    assert dump(pg_bin, conn, "--schema-only") == dump(pg_bin, other, "--schema-only")
+    assert structure(pg_bin, conn) == structure(pg_bin, other)
 
 
 def test_install_names_the_remedy_when_the_server_lacks_the_files(conn):

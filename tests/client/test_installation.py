@@ -10,7 +10,7 @@ import srml_pg
 from srml_pg.client.installation import installation, uninstall
 from srml_pg.client.resources import this_release
 from srml_pg.client.script import install_script
-from tests.client.shop import ITEM, POSITIVE, TWICE, dump, psql, rules, value
+from tests.client.shop import ITEM, POSITIVE, TWICE, dump, psql, rules, structure, value
 
 
 @pytest.fixture
@@ -30,10 +30,11 @@ def test_the_script_is_the_same_each_time_and_safe_for_flyway():
 
 def test_running_it_again_changes_nothing(shop, pg_bin):
     shop.execute("CREATE ROLE editor; GRANT SELECT, UPDATE ON srml.rulesets TO editor")
-    before = dump(pg_bin, shop)
+    lock = "--exclude-table-data=srml._loads"  # It names the last transaction that loaded rules.
+    before = dump(pg_bin, shop, lock)
     done = psql(pg_bin, shop, install_script())
     assert (done.returncode, done.stderr) == (0, "")
-    assert dump(pg_bin, shop) == before
+    assert dump(pg_bin, shop, lock) == before
     assert value(shop, "SELECT srml.version()") == srml_pg.__version__
 
 
@@ -51,7 +52,7 @@ def test_an_upgrade_with_rules_in_force_equals_a_fresh_install(new_db, pg_bin, c
     srml_pg.install(upgraded)
     with pytest.raises(errors.CheckViolation):
         live.execute("INSERT INTO item VALUES (1, 0)")
-    assert dump(pg_bin, upgraded, "--schema-only") == dump(pg_bin, fresh, "--schema-only")
+    assert structure(pg_bin, upgraded) == structure(pg_bin, fresh)
 
 
 def test_every_object_has_a_comment(db):

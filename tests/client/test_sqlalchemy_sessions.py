@@ -184,6 +184,11 @@ def test_a_rolled_back_savepoint_takes_its_corrections_along(session, invoice):
     session.flush()
     savepoint.rollback()
     assert invoice.total == 30
+    with pytest.raises(IntegrityError), session.begin_nested():
+        invoice.lines[0].qty = 9
+        session.flush()
+        invoice.lines[1].qty = 0
+    assert invoice.customer.owed == 30
 
 
 def test_saving_a_stale_parent_cannot_break_its_total(session, invoice, db):

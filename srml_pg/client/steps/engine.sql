@@ -10,8 +10,8 @@ CREATE OR REPLACE FUNCTION srml._sources() RETURNS TABLE (path text, content tex
 LANGUAGE sql STABLE AS @SOURCES@;
 COMMENT ON FUNCTION srml._sources() IS 'The engine''s modules and data; ~XX stands for a byte';
 
-CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS bytea
-LANGUAGE sql STABLE AS $$SELECT NULL::pg_catalog.bytea$$;
+CREATE OR REPLACE FUNCTION srml._bytecode() RETURNS text
+LANGUAGE sql STABLE AS $$SELECT ''$$;
 COMMENT ON FUNCTION srml._bytecode() IS 'The engine, compiled for the Python that installed it';
 
 CREATE OR REPLACE FUNCTION srml._boot() RETURNS text

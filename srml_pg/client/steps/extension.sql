@@ -1,12 +1,17 @@
 -- pg_dump leaves out an extension's rows unless told. The ledger comes back with the script.
 DO $dump$
+DECLARE
+    member oid;
 BEGIN
-    PERFORM pg_extension_config_dump(c.oid, '')
-    FROM pg_class c
-    JOIN pg_depend d ON (d.classid, d.objid, d.deptype) = ('pg_class'::regclass, c.oid, 'e')
-    WHERE c.relnamespace = 'srml'::regnamespace AND c.relkind IN ('r', 'S')
-      AND c.relname <> '_migrations'
-    ORDER BY c.relname;
+    FOR member IN
+        SELECT c.oid FROM pg_class c
+        JOIN pg_depend d ON (d.classid, d.objid, d.deptype) = ('pg_class'::regclass, c.oid, 'e')
+        WHERE c.relnamespace = 'srml'::regnamespace AND c.relkind IN ('r', 'S')
+          AND c.relname <> '_migrations'
+        ORDER BY c.relname
+    LOOP
+        PERFORM pg_extension_config_dump(member, '');
+    END LOOP;
 END
 $dump$;
 
