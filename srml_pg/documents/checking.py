@@ -25,7 +25,7 @@ Lines = Callable[[Tree, list[Element]], Iterable[int | None]]
 
 
 def lines_in_text(tree: Tree, elements: list[Element]) -> list[int]:
-    offsets = [tree.markup.start(tree.numbers[element]) for element in ticked(elements)]
+    offsets = [tree.start(element) for element in ticked(elements)]
     return list(map(tree.markup.lines(offsets).__getitem__, offsets))
 
 

@@ -14,11 +14,9 @@ from srml_pg.documents.results import Remark
 from srml_pg.documents.shapes import Shape, Shapes
 from srml_pg.documents.structure import Structure
 from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
-from srml_pg.engine.constraints import Matches, first_broken
+from srml_pg.engine.constraints import first_broken
 from srml_pg.engine.values import WHITE_SPACE
-
-_REMEMBERED = 10_000
-_LONGEST_REMEMBERED = 100
+from srml_pg.language.schema import XSI_TYPE
 
 
 class Conformance:
@@ -28,7 +26,6 @@ class Conformance:
         self._shapes = shapes
         self._structure = Structure(shapes.validator)
         self._ids: set[str] = set()
-        self._verdicts: dict[tuple[Shape, str], str] = {}
 
     def close(self) -> None:
         self._structure.close()
@@ -50,42 +47,59 @@ class Conformance:
         return sorted(found, key=lambda breach: tree.order(breach.element))
 
     def _restricted(self, tree: Tree, judged: set[Element]) -> Iterator[Remark]:
-        tags = ["*"] if tree.has_xsi else self._shapes.restricted_tags
-        for element in ticked(tree.root.iter(*tags)) if tags else ():
-            if element in judged:
-                continue
-            shape = tree.shape_of(element)
-            for name in ticked(element.keys()) if shape.restricted_attributes else ():
-                declared = shape.attribute(name)
-                if declared.restricted and (wrong := self._wrong(declared, element, name)):
-                    yield _breach(element, name, wrong)
-            if shape.restricted and (wrong := self._wrong(shape, element, None)):
-                yield _breach(element, None, wrong)
+        doubtful = self._doubtful(tree) - judged
+        for element in ticked(tree.root.iter("*")) if doubtful else ():
+            if element in doubtful:
+                shape = tree.shape_of(element)
+                values = [
+                    *((name, shape.attribute(name)) for name in element.attrib),
+                    (None, shape),
+                ]
+                for name, declared in values:
+                    if declared.restricted and (wrong := self._wrong(declared, element, name)):
+                        yield _breach(element, name, wrong)
 
-    def _wrong(self, shape: Shape, element: Element, attribute: str | None) -> str:
-        """What is wrong with the value of an element or of its attribute; empty if nothing."""
+    def _doubtful(self, tree: Tree) -> set[Element]:
+        """The elements with a value that fails some type that its name has in the XSD.
+
+        Going by names saves working out, for all the others, which declaration applies.
+        """
+        restrictions = self._shapes.restrictions
+        doubtful = set()
+        seen: dict[object, list[tuple[str | None, Shape, dict[str, bool]]]] = {}
+        for element in ticked(tree.root.iter(*restrictions)) if restrictions else ():
+            tag = element.tag
+            if tag not in seen:
+                seen[tag] = [(name, shape, {}) for name, shape in restrictions[str(tag)]]
+            for name, shape, verdicts in seen[tag]:
+                text = element.get(name) if name else text_of(element)
+                if text is not None:
+                    if text not in verdicts:
+                        verdicts[text] = not (
+                            shape.is_id or first_broken(shape.constraints or (), text)
+                        )
+                    if not verdicts[text]:
+                        doubtful.add(element)
+        anywhere = self._shapes.restricted_top_attributes | ({XSI_TYPE} if tree.has_xsi else set())
+        for element in ticked(tree.root.iter("*")) if anywhere else ():
+            if not anywhere.isdisjoint(element.keys()):
+                doubtful.add(element)
+        return doubtful
+
+    def _wrong(self, shape: Shape, element: Element, attribute: str | None) -> str | None:
+        """What is wrong with the value of an element or of its attribute."""
         text = element.get(attribute, "") if attribute else text_of(element)
         if not (text or attribute):
             declared = shape.declaration
             if is_nil(element) or (declared and (declared.default, declared.fixed) != (None, None)):
-                return ""
-        verdict = self._verdicts.get((shape, text))
-        if verdict is None:
-            checks = shape.constraints or ()
-            if shape.needs_context:
-                checks = tuple(check for check in checks if isinstance(check, Matches))
-            broken = first_broken(checks, text)
-            verdict = broken.message if broken else ""
-            if len(self._verdicts) >= _REMEMBERED:
-                self._verdicts.clear()
-            if len(text) <= _LONGEST_REMEMBERED:
-                self._verdicts[shape, text] = verdict
-        if not verdict and shape.simple and shape.simple.builtin == "ID":
-            # libxml2 checks this only on a tree.
+                return None
+        if broken := first_broken(shape.constraints or (), text):
+            return broken.message
+        if shape.is_id:  # libxml2 checks this only on a tree.
             if text.strip(WHITE_SPACE) in self._ids:
                 return "The xsd:ID is already used"
             self._ids.add(text.strip(WHITE_SPACE))
-        return verdict
+        return None
 
 
 def _rest(element: Element, attribute: str | None) -> str:

@@ -93,10 +93,10 @@ class _Editor:
         return not removed or not any(e in removed for e in (element, *element.iterancestors()))
 
     def _span(self, element: Element) -> Span:
-        return self._markup.span(self._tree.numbers[element])
+        return self._markup.span(self._tree.start(element))
 
     def _indentation(self, element: Element) -> str:
-        return self._markup.indentation(self._markup.start(self._tree.numbers[element]))
+        return self._markup.indentation(self._tree.start(element))
 
     def _encodable(self, text: str) -> str:
         return text.encode(self._codec, "xmlcharrefreplace").decode(self._codec)
@@ -121,7 +121,7 @@ class _Editor:
 
     def _inside(self, element: Element, content: list[Splice]) -> list[Splice]:
         """Splices of the content, which for `<a/>` must first be made room for."""
-        tag = self._markup.start_tag(self._tree.numbers[element])
+        tag = self._markup.start_tag(self._tree.start(element))
         if not (content and tag[0].endswith("/>")):
             return content
         text = "".join(splice.text for splice in content)
@@ -130,11 +130,11 @@ class _Editor:
     def _attributes(self, element: Element) -> Iterator[Splice]:
         if element not in self._tree.edits.attributes:
             return
-        number, scope = self._tree.numbers[element], element.nsmap
-        tag = self._markup.start_tag(number)
+        start, scope = self._tree.start(element), element.nsmap
+        tag = self._markup.start_tag(start)
         end, space, quote = tag.start() + len(tag[0].rstrip("/>").rstrip(SPACE)), " ", '"'
         written = {}
-        for found in self._markup.attributes(number):
+        for found in self._markup.attributes(start):
             prefix, _, local = found[2].rpartition(":")
             written[f"{{{scope[prefix]}}}{local}" if prefix in scope else found[2]] = found
             space, quote = found[1], found[3][0]
@@ -203,7 +203,7 @@ class _Editor:
                 previous = child
                 continue
             if previous is None:
-                at = self._markup.start_tag(self._tree.numbers[parent]).end()
+                at = self._markup.start_tag(self._tree.start(parent)).end()
             else:
                 at, indentation = self._span(previous).end, self._indentation(previous)
             # A comment at the end of a line stays on that line.

@@ -80,12 +80,13 @@ class Enforcer:
                 if elements or any(tag in self._plan.shapes.elements for tag in tags):
                     break
             self.matched |= bool(elements)
-            fields = [self._plan.fields[r.id] for r in self._plan.rules if r.root == root]
-            self._screens[root] = Screen(self._tree, elements, [s for f in fields for s in f or ()])
+            flats = (self._plan.flat[rule.id] for rule in self._plan.rules if rule.root == root)
+            columns = [column for flat in flats if flat for column in flat.columns]
+            self._screens[root] = Screen(self._tree, elements, columns)
         return self._screens[root]
 
     def _suspects(self, rule: Rule) -> list[Element]:
-        return self._screen(rule.root).suspects(self._judge, rule, self._plan.fields[rule.id])
+        return self._screen(rule.root).suspects(self._plan.flat[rule.id])
 
     def _nodes(self, elements: list[Element]) -> Iterator[ElementNode]:
         return (element_node(self._tree, element) for element in ticked(elements))

@@ -1,7 +1,7 @@
 """Where things are in the text of a well-formed document.
 
-libxml2 keeps no offsets, and no exact line past 65,535. The n-th start tag of the text is the n-th
-element of the tree, which is all that is needed to get both back.
+libxml2 keeps no offsets, and no exact line past 65,535. The n-th start tag with some name is the
+n-th element with that name, which is all that is needed to get both back.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from functools import cache, cached_property
-from itertools import islice
 from typing import NamedTuple
 
 from srml_pg.engine.polling import tick
@@ -63,24 +62,37 @@ def line_ends(text: str, start: int = 0, end: int | None = None) -> int:
 
 
 class Markup:
-    """The elements of a text, by their number in document order. Nothing is read until asked."""
+    """The elements of a text. Each is known by the offset of its start tag."""
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self._starts: list[int] = []
 
     @cached_property
-    def _start_tags(self) -> Iterator[int]:
-        root = next(token for token in tokens(self.text) if token.lastgroup == "start").start()
-        # Past the prolog, `<` starts a tag unless it is in one of these three.
-        found = re.compile(r"<(?:([^!?/])|!--.*?-->|\?.*?\?>|!\[CDATA\[.*?\]\]>)", re.DOTALL)
-        return (match.start() for match in found.finditer(self.text, root) if match.lastindex)
+    def root(self) -> int:
+        return next(token for token in tokens(self.text) if token.lastgroup == "start").start()
 
-    def start(self, number: int) -> int:
-        for _ in range(len(self._starts), number + 1, 1024):
+    @cached_property
+    def has_remarks(self) -> bool:
+        """False if the root holds no comment, processing instruction or CDATA."""
+        return any(
+            self.text.find(mark, self.root) >= 0 and self.text.find(f"<{mark}", self.root) >= 0
+            for mark in "!?"
+        )
+
+    def starts(self, local_name: str) -> Iterator[int]:
+        """The elements with a local name, or for `*` all of them, in order."""
+        text = self.text
+        name = "[^!?/]" if local_name == "*" else rf"{re.escape(local_name)}[ \t\r\n/>]"
+        # A pattern that starts with fixed text is found much faster, so each part must be needed.
+        if local_name != "*" and f":{local_name}" in text:
+            name = rf"(?:[^<>:/!? \t\r\n]++:)?+{name}"
+        pattern = f"<{name}()"
+        if self.has_remarks:  # Past the prolog, `<` starts a tag unless it is in one of these.
+            pattern = rf"(?s)<(?:{name}()|!--.*?-->|\?.*?\?>|!\[CDATA\[.*?\]\]>)"
+        for found in re.compile(pattern).finditer(text, self.root):
             tick()
-            self._starts.extend(islice(self._start_tags, 1024))
-        return self._starts[number]
+            if found.lastindex:
+                yield found.start()
 
     def lines(self, offsets: Iterable[int]) -> dict[int, int]:
         """The line of each offset, counted in one pass."""
@@ -91,15 +103,15 @@ class Markup:
             lines[offset], previous = line, offset
         return lines
 
-    def start_tag(self, number: int) -> re.Match[str]:
-        return next(tokens(self.text, self.start(number)))
+    def start_tag(self, start: int) -> re.Match[str]:
+        return next(tokens(self.text, start))
 
-    def attributes(self, number: int) -> Iterator[re.Match[str]]:
+    def attributes(self, start: int) -> Iterator[re.Match[str]]:
         """Groups: the space before the attribute, its name, and its value with the quotes."""
-        return re.compile(_ATTRIBUTE).finditer(self.text, *self.start_tag(number).span())
+        return re.compile(_ATTRIBUTE).finditer(self.text, *self.start_tag(start).span())
 
-    def span(self, number: int) -> Span:
-        opening = self.start_tag(number)
+    def span(self, start: int) -> Span:
+        opening = self.start_tag(start)
         depth = 0
         for token in tokens(self.text, opening.start()):
             tick()

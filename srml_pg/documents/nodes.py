@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, takewhile
+from itertools import chain, islice, takewhile
 
 from lxml import etree
 
@@ -16,6 +16,7 @@ from srml_pg.engine.polling import tick
 from srml_pg.engine.values import WHITE_SPACE, Untyped, Value
 from srml_pg.language.tree import Expr, KindTest, NameTest, NodeTest
 
+_FEW = 64
 _TEXT_ORDER = 1 << 31
 
 
@@ -157,7 +158,13 @@ class ElementNode(XmlNode):
             return ()
         if axis == "child":
             self.need_whole()
-            return [self.child(child) for child in element.iterchildren(*tags)]
+            if tree.has_xsi or len(tags) > 1 or test.local is None:
+                return [self.child(child) for child in element.iterchildren(*tags)]
+            shape, found = self.shape.child(tags[0]), element.iterchildren(tags[0])
+            nodes = [ElementNode(tree, child, shape) for child in islice(found, _FEW)]
+            if len(nodes) == _FEW:
+                nodes += [ElementNode(tree, child, shape) for child in ticked(found)]
+            return nodes
         if axis.startswith("descendant"):
             self.need_whole()
             found = element.iter(*tags) if axis.endswith("self") else element.iterdescendants(*tags)

@@ -101,12 +101,9 @@ class RuleSet:
             tree = plan.parse(decode(content) if isinstance(content, bytes) else content)
             return tree, check(plan, tree)
         tree = plan.parse(etree.tostring(content, encoding="unicode", with_tail=False))
-
-        def lines(tree: Tree, elements: list[Element]) -> list[int | None]:
-            originals = list(content.iter("*"))
-            return [originals[tree.numbers[element]].sourceline for element in elements]
-
-        return tree, check(plan, tree, lines)
+        pairs = zip(tree.root.iter("*"), content.iter("*"), strict=True)
+        lines = {copy: original.sourceline for copy, original in pairs}
+        return tree, check(plan, tree, lambda _, elements: map(lines.get, elements))
 
 
 def _content(document: Document) -> bytes | str | Element | etree._ElementTree:

@@ -1,52 +1,76 @@
-"""Finds the elements on which a rule may fail, without running it on each.
+"""Finds the elements on which a rule may fail, without walking the tree for each.
 
 A rule that reads only its own element's attributes and simple children gives one verdict for one
-combination of their texts. Those texts are read in bulk, and each combination is judged once.
+combination of their texts. Those texts are read in bulk, and the evaluator judges each combination
+once. Whatever fails here, or is unusual, is then judged in the tree.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from typing import Any, NamedTuple
 
-from srml_pg.documents.nodes import element_node
+from srml_pg.documents.names import Names
+from srml_pg.documents.shapes import Shape
 from srml_pg.documents.tree import Element, Tree, ticked
 from srml_pg.engine.functions import FUNCTIONS
 from srml_pg.engine.judging import Judge
+from srml_pg.engine.kinds import CannotCompute, ValueType
+from srml_pg.engine.nodes import Node, Slot
+from srml_pg.engine.values import Value
 from srml_pg.language import tree as ast
-from srml_pg.language.model import Rule
+from srml_pg.language.model import Instance, Rule
 
 _WORTHWHILE = 16
 _PLAIN = (ast.Literal, ast.Number, ast.Target, ast.Binary, ast.Negate, ast.If, ast.Series)
+_NAMING = ("name", "local-name", "namespace-uri")
 
 Column = tuple[str, str]
 """An axis and a tag."""
 
 
-def own_fields(rule: Rule) -> list[ast.Step] | None:
-    """The steps to all that decides a rule's verdict. None if it reads more than such fields."""
-    steps = []
+class Flat(NamedTuple):
+    """A rule whose verdict depends on nothing but `columns`."""
+
+    rule: Rule
+    """Without its messages, which may read more."""
+    columns: list[Column]
+    places: dict[int, list[int]]
+    """For the identity of each name test, the columns that it selects."""
+
+
+def flattened(rule: Rule, names: Names) -> Flat | None:
+    columns: dict[Column, int] = {}
+    places: dict[int, list[int]] = {}
     for expr in filter(None, (rule.target, *(instance.expr for instance in rule.instances))):
         for part in ast.walk(expr):
             match part:
-                case ast.Step("child" | "attribute", ast.NameTest(str()), ()):
-                    steps.append(part)
-                case ast.Call(name) if name != "name":  # Which shows the prefix.
-                    if name in FUNCTIONS and FUNCTIONS[name].in_context:
+                case ast.Step("child" | "attribute" as axis, ast.NameTest(str()) as test, ()):
+                    found = [
+                        columns.setdefault((axis, t), len(columns)) for t in names.tags(axis, test)
+                    ]
+                    if not found or places.setdefault(id(test), found) != found:
+                        return None
+                case ast.Call(name):
+                    if name in _NAMING or (name in FUNCTIONS and FUNCTIONS[name].in_context):
                         return None
                 case _ if not isinstance(part, _PLAIN):
                     return None
-    return steps
+    instances = tuple(Instance(instance.expr, ()) for instance in rule.instances)
+    return Flat(replace(rule, instances=instances), list(columns), places)
 
 
 class Screen:
-    """Screens the elements of one `rules-for` root, whose rules read `fields` between them."""
+    """Screens the elements of one `rules-for` root, whose rules read `columns` between them."""
 
-    def __init__(self, tree: Tree, elements: list[Element], fields: list[ast.Step]) -> None:
-        self._tree = tree
-        self._fields = fields
+    def __init__(self, tree: Tree, elements: list[Element], columns: list[Column]) -> None:
         self.elements = elements
-        self._columns: dict[Column, list[object]] = {}
-        self._shapes: list[object] = []
+        self._tree = tree
+        self._wanted = list(dict.fromkeys(columns))
+        self._texts: dict[Column, list[str | None]] = {}
+        self._shapes: list[Shape] = []
         self._unusual: set[object] = set()
         """The elements with a field that is more than one text."""
 
@@ -55,47 +79,106 @@ class Screen:
         edits = self._tree.edits
         stale = {("child", element.tag) for element in ticked((*edits.texts, *edits.attributes))}
         stale |= {("attribute", name) for names in edits.attributes.values() for name in names}
-        self._columns = {key: cells for key, cells in self._columns.items() if key not in stale}
+        self._texts = {key: texts for key, texts in self._texts.items() if key not in stale}
 
-    def suspects(self, judge: Judge, rule: Rule, fields: list[ast.Step] | None) -> list[Element]:
+    def suspects(self, flat: Flat | None) -> list[Element]:
         """The elements on which the rule fails, and perhaps others."""
         tree, elements = self._tree, self.elements
-        if fields is None or len(elements) < _WORTHWHILE or not tree.cut.isdisjoint(elements):
+        if flat is None or len(elements) < _WORTHWHILE or not tree.cut.isdisjoint(elements):
             return elements
-        self._shapes = self._shapes or list(map(tree.shape_of, ticked(elements)))
-        self._read(self._columns_of(self._fields))
-        wanted = self._columns_of(fields)
-        keys = list(ticked(zip(self._shapes, *map(self._columns.__getitem__, wanted), strict=True)))
-        unusual, pairs = self._unusual, ticked(zip(keys, elements, strict=True))
-        samples = {key: element for key, element in pairs if element not in unusual}
-        failing = {
-            key
-            for key, sample in samples.items()
-            if judge.failures(rule, element_node(tree, sample))
-        }
-        pairs = ticked(zip(keys, elements, strict=True) if failing or unusual else ())
-        return [element for key, element in pairs if key in failing or element in unusual]
+        self._shapes = self._shapes or tree.shapes_of(elements)
+        self._read([column for column in self._wanted if column not in self._texts])
+        columns: list[Sequence[Any]] = [*map(self._texts.__getitem__, flat.columns), self._shapes]
+        records = {shape: _Record(flat, shape) for shape in set(self._shapes)}
+        judge, failing = Judge(), set()
+        for texts in dict.fromkeys(ticked(zip(*columns, strict=True))):
+            record = records[texts[-1]]
+            record.texts = texts
+            if record.is_ambiguous() or judge.failures(flat.rule, record):
+                failing.add(texts)
+        if not (failing or self._unusual):
+            return []
+        pairs = ticked(zip(elements, zip(*columns, strict=True), strict=True))
+        return [e for e, texts in pairs if texts in failing or e in self._unusual]
 
-    def _columns_of(self, fields: Sequence[ast.Step]) -> list[Column]:
-        tags = self._tree.names.tags
-        tests = [(step.axis, step.test) for step in fields if isinstance(step.test, ast.NameTest)]
-        return list(dict.fromkeys((axis, tag) for axis, test in tests for tag in tags(axis, test)))
-
-    def _read(self, wanted: list[Column]) -> None:
-        """A cell is the field's text, or None where it is absent."""
+    def _read(self, columns: list[Column]) -> None:
         tree, elements = self._tree, self.elements
-        missing = [column for column in wanted if column not in self._columns]
-        cells: dict[object, dict[object, object]] = {t: {} for a, t in missing if a == "child"}
-        has_xsi = tree.has_xsi
-        for child in ticked(tree.root.iter(*map(str, cells))) if cells else ():
-            column, parent = cells[child.tag], child.getparent()
-            if parent in column or len(child) or (has_xsi and child.keys()):
-                self._unusual.add(parent)
-            column[parent] = child.text or ""
-        for axis, tag in missing:
+        children: dict[Any, list[str | None]] = {}
+        for axis, tag in columns:
             if axis == "child":
-                self._columns[axis, tag] = list(map(cells[tag].get, ticked(elements)))
+                self._texts[axis, tag] = children[tag] = [None] * len(elements)
             elif tree.has_dtd:  # `get` would also see a DTD's defaults.
-                self._columns[axis, tag] = [dict(e.items()).get(tag) for e in ticked(elements)]
+                self._texts[axis, tag] = [dict(e.items()).get(tag) for e in ticked(elements)]
             else:
-                self._columns[axis, tag] = [element.get(tag) for element in ticked(elements)]
+                self._texts[axis, tag] = [element.get(tag) for element in ticked(elements)]
+        if not children:
+            return
+        number_of, has_xsi = dict[object, int](zip(ticked(elements), count())).get, tree.has_xsi
+        for child in ticked(tree.root.iter(*children)):
+            number = number_of(child.getparent())
+            if number is not None:
+                texts = children[child.tag]
+                if texts[number] is not None or len(child) or (has_xsi and child.keys()):
+                    self._unusual.add(elements[number])
+                texts[number] = child.text or ""
+
+
+class _Field(Node):
+    """One field with one text. It is also the slot of a rule that has it as its target."""
+
+    __slots__ = ("_cause", "_text", "_value", "type")
+    holder = None
+
+    def __init__(self, shape: Shape, text: str | None) -> None:
+        self.type: ValueType = shape.value_type
+        self._text = text
+        self._cause = None
+        try:
+            self._value = None if text is None else shape.value(text)
+        except CannotCompute as error:
+            self._cause = str(error)
+
+    @property
+    def node(self) -> _Field | None:
+        return None if self._text is None else self
+
+    def value(self) -> Value | None:
+        if self._cause:
+            raise CannotCompute(self._cause)
+        return self._value
+
+
+class _Record(Node):
+    """Stands in for any element of one shape whose fields have `texts`."""
+
+    def __init__(self, flat: Flat, shape: Shape) -> None:
+        self.texts: Sequence[Any] = ()
+        self._places = flat.places
+        self._choices = [places for places in flat.places.values() if len(places) > 1]
+        self._shapes = [
+            shape.child(tag) if axis == "child" else shape.attribute(tag)
+            for axis, tag in flat.columns
+        ]
+        self._fields: list[dict[str, tuple[_Field]]] = [{} for _ in flat.columns]
+
+    def is_ambiguous(self) -> bool:
+        """Whether one name selects fields with different tags, whose order is not known here."""
+        return bool(self._choices) and any(
+            sum(self.texts[place] is not None for place in places) > 1 for places in self._choices
+        )
+
+    def select(self, axis: str, test: ast.NodeTest) -> Sequence[_Field]:
+        for place in self._places[id(test)]:
+            if (text := self.texts[place]) is not None:
+                fields = self._fields[place]
+                if (found := fields.get(text)) is None:
+                    if len(fields) > 1000:
+                        fields.clear()
+                    found = fields[text] = (_Field(self._shapes[place], text),)
+                return found
+        return ()
+
+    def slots(self, target: Any) -> Sequence[Slot]:
+        # An absent target holds only for an absent value, so its type does not matter here.
+        slots: Any = self.select(target.axis, target.test) or (_Field(self._shapes[0], None),)
+        return slots  # type: ignore[no-any-return]

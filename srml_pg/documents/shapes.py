@@ -11,6 +11,7 @@ from functools import cached_property
 
 from lxml import etree
 
+from srml_pg.engine.constraints import Matches
 from srml_pg.engine.facets import Constraint, constraints, value_type
 from srml_pg.engine.kinds import Kind, ValueType
 from srml_pg.engine.polling import tick
@@ -43,6 +44,7 @@ class Shape:
             self.simple = declaration.simple
         self.value_type = value_type(self.simple) if self.simple else _UNTYPED
         self.is_open = type is None or type.is_any
+        self.is_id = self.simple is not None and self.simple.builtin == "ID"
         self._children: dict[str, Shape] = {}
 
     def child(self, tag: str) -> Shape:
@@ -71,7 +73,10 @@ class Shape:
     @cached_property
     def constraints(self) -> tuple[Constraint, ...] | None:
         """What the text must keep. None unless the content is simple."""
-        return constraints(self.simple, Kind.TEXT) if self.simple else None
+        if self.simple is None:
+            return None
+        found = constraints(self.simple, Kind.TEXT)
+        return tuple(c for c in found if isinstance(c, Matches) or not self.needs_context)
 
     @cached_property
     def needs_context(self) -> bool:
@@ -85,14 +90,6 @@ class Shape:
             part.facets or part.patterns or part.enumerations or part.builtin == "ID"
             for part in _parts(self.simple)
         )
-
-    @cached_property
-    def restricted_attributes(self) -> bool:
-        if self.type is None:
-            return False
-        if self.type.any_attribute and self._shapes.restricted_top_attributes:
-            return True
-        return any(self.attribute(tag).restricted for tag in self.type.attributes)
 
     @cached_property
     def places(self) -> list[tuple[str, Branches]]:
@@ -145,23 +142,24 @@ class Shapes:
         return list(map(index.type, index.components.named("type").values()))
 
     @cached_property
-    def restricted_tags(self) -> list[str]:
-        """The elements whose value or attributes may be restricted, `xsi:type` aside."""
-        if self.restricted_top_attributes:
-            return ["*"]
-        return [
-            tag
-            for tag, shapes in self.elements.items()
-            if any(shape.restricted or shape.restricted_attributes for shape in shapes)
-        ]
+    def restrictions(self) -> dict[str, list[tuple[str | None, Shape]]]:
+        """By an element's tag, the restricted types that it (None) or an attribute may have."""
+        found: dict[str, list[tuple[str | None, Shape]]] = {}
+        for tag, shapes in self.elements.items():
+            for shape in shapes:
+                names = shape.type.attributes if shape.type else ()
+                values = [(None, shape), *((name, shape.attribute(name)) for name in names)]
+                if restricted := [value for value in values if value[1].restricted]:
+                    found.setdefault(tag, []).extend(restricted)
+        return {tag: list(dict.fromkeys(values)) for tag, values in found.items()}
 
     @cached_property
-    def restricted_top_attributes(self) -> bool:
-        if self.schema is None:
-            return False
+    def restricted_top_attributes(self) -> set[str]:
+        """These may stand on any element whose type has a wildcard."""
+        assert self.schema
         index = self.schema._index
         declared = map(index.element, index.components.named("attribute").values())
-        return any(self.shape(each, each.type).restricted for each in declared)
+        return {each.tag for each in declared if self.shape(each, each.type).restricted}
 
     @cached_property
     def validator(self) -> etree.XMLSchema:

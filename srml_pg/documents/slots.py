@@ -132,7 +132,8 @@ class XmlSlot:
             _set_attribute(tree, element, XSI_NIL, "true")
             tree.has_xsi = True
             return True
-        tree.before_restructuring(parent)
+        tree.start(tree.original(element))
+        tree.restructured(parent)
         tree.edits.removed[element] = parent
         previous = element.getprevious()
         if previous is None:
@@ -221,7 +222,7 @@ def _add_child(holder: ElementNode, tag: str, prefix: str | None) -> Element | N
         later = set(tags[found:]) - set(tags[:found])
     if is_nil(parent):
         _set_attribute(tree, parent, XSI_NIL, None)
-    tree.before_restructuring(parent)
+    tree.restructured(parent)
     namespace, scope = namespace_part(tag), parent.nsmap
     in_scope = namespace in (*scope.values(), XML_NAMESPACE) if namespace else not scope.get(None)
     child = etree.SubElement(parent, tag, nsmap=None if in_scope else {prefix: namespace})

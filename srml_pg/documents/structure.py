@@ -123,8 +123,8 @@ def _plain(tree: Tree, reopened: int, left_open: int) -> str:
     if tree.edits or tree.has_dtd:
         text = etree.tostring(tree.root, encoding="unicode", with_tail=False)
     else:
-        text = tree.markup.text[tree.markup.start(0) :]
-    if "<!" in text or "<?" in text:
+        text = tree.markup.text[tree.markup.root :]
+    if tree.markup.has_remarks:
         text = re.sub(r"(?s)<!--.*?-->|<\?.*?\?>|<!\[CDATA\[(.*?)\]\]>", _escaped, text)
         text = text.replace("]]>", "]]&gt;")
     start, end = 0, len(text)

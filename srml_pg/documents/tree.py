@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -114,7 +113,7 @@ class Tree:
         self.shapes = shapes
         self.names = names
         self.edits = Edits()
-        self.has_xsi = ":nil" in text or ":type" in text
+        self.has_xsi = bool(re.search(":(?:nil|type)", text))
         """False where no element can have `xsi:nil` or `xsi:type`."""
         self.has_dtd = self.root.getroottree().docinfo.internalDTD is not None
         self.cut: set[Element] = set()
@@ -124,6 +123,8 @@ class Tree:
         self._shapes: dict[Element, Shape] = {}
         self._indexes: dict[Element, dict[Element, int]] = {}
         self._order: dict[Element, int] = {}
+        self._starts: dict[Element, int] = {}
+        self._searches = 0
 
     def shape_of(self, element: Element) -> Shape:
         parent = element.getparent()
@@ -138,14 +139,29 @@ class Tree:
             shape = outer.child(str(element.tag))
         return self.shapes.with_xsi_type(shape, element) if self.has_xsi else shape
 
-    @cached_property
-    def numbers(self) -> dict[Element, int]:
-        """The number of each element's start tag in the text."""
-        return {element: n for n, element in enumerate(ticked(self.root.iter("*")))}
+    def shapes_of(self, elements: list[Element]) -> list[Shape]:
+        if not self.has_xsi and len({(e.getparent(), e.tag) for e in ticked(elements)}) == 1:
+            return [self.shape_of(elements[0])] * len(elements)
+        return list(map(self.shape_of, ticked(elements)))
 
-    def before_restructuring(self, parent: Element) -> None:
-        """Call before adding or removing a child of `parent`."""
-        _ = self.numbers
+    def start(self, element: Element) -> int:
+        """The offset of the start tag of an element that is in the text."""
+        if element not in self._starts:
+            # Findings are mostly about few names, and looking for one is ten times as quick.
+            self._searches += 1
+            name = (
+                "*"
+                if self._searches > 5 and not self.edits.removed
+                else local_part(str(element.tag))
+            )
+            given = (
+                e for e in ticked(self.root.iter(f"{{*}}{name}")) if e not in self.edits.created
+            )
+            self._starts.update(zip(given, self.markup.starts(name), strict=True))
+        return self._starts[element]
+
+    def restructured(self, parent: Element) -> None:
+        """Call when `parent` gains or loses a child; before it loses one, ask for its `start`."""
         self.edits.restructured.add(parent)
         self._indexes.pop(parent, None)
 
@@ -181,7 +197,7 @@ class Tree:
         if parent is None:
             return step
         if parent not in self._indexes:
-            counts, indexes = Counter(self.earlier.get(parent, ())), {}
+            counts, indexes = defaultdict(int, self.earlier.get(parent, {})), {}
             for child in ticked(parent.iterchildren("*")):
                 indexes[child] = counts[child.tag] = counts[child.tag] + 1
             self._indexes[parent] = {c: n for c, n in indexes.items() if counts[c.tag] > 1}

@@ -1,0 +1,28 @@
+-- Rule sets on XML documents. Each function reads srml.rulesets with the caller's rights.
+
+CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml)
+RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
+LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $python$ xml.validate $python$;
+COMMENT ON FUNCTION srml.validate_xml(text, xml) IS
+    'What is wrong with a document once the rule set has corrected it';
+
+CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml, strict boolean)
+RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
+LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $python$ xml.validate $python$;
+COMMENT ON FUNCTION srml.validate_xml(text, xml, boolean) IS
+    'What is wrong with a document; with strict, that includes what the rule set would correct';
+
+CREATE OR REPLACE FUNCTION srml.correct_xml(ruleset text, document xml) RETURNS xml
+LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $python$ xml.correct $python$;
+COMMENT ON FUNCTION srml.correct_xml IS
+    'The document as the rule set corrects it, whether or not it is then valid';
+
+-- A CHECK can hold neither a subquery nor a set-returning call.
+CREATE OR REPLACE FUNCTION srml.is_valid_xml(ruleset text, document xml) RETURNS boolean
+LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $python$ xml.is_valid $python$;
+COMMENT ON FUNCTION srml.is_valid_xml IS
+    'Whether a document keeps every rule as it stands, with no correction. For a CHECK';
