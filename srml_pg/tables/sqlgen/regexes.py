@@ -10,11 +10,14 @@ from srml_pg.language.charsets import LAST, CharSet, Spans
 from srml_pg.language.patterns import Anchor, Choice, Concat, Pattern, Repeat
 from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen.logic import Unsupported, any_of, infix
+from srml_pg.tables.sqlgen.masks import fits_mask
 
 MAX_PARTS = 5000
 """The most characters and anchors of a pattern once its counted repeats are written out."""
 MAX_SKIPS = 20_000
 """With far more ways between parts, PostgreSQL takes seconds to compile it, or refuses."""
+MAX_ANCHORS = 6
+"""Each anchor in a row, or in a loop that can match nothing, multiplies those ways."""
 
 _MOST_REPEATS = 255
 _MANY_RANGES = 8
@@ -25,20 +28,21 @@ Members = Callable[[CharSet], Spans]
 def matches(text: str, pattern: Pattern) -> str:
     """The condition that `text` matches. It is NULL only for NULL."""
     _check_size(pattern)
-    exact = _regex(pattern, _every_member)
-    if all(len(_every_member(found)) <= _MANY_RANGES for found in _sets(pattern)):
-        return infix(text, "~", literal(exact))
+    exact = infix(text, "~", literal(_regex(pattern, _every_member)))
     # What matches with fewer characters matches with all, and most text is ASCII.
-    quick = _regex(pattern, lambda found: within(found.ranges(), 1, 127))
-    return any_of(*(infix(text, "~", literal(regex)) for regex in (quick, exact)))
+    quick = fits_mask(text, pattern)
+    if not quick and any(len(_every_member(found)) > _MANY_RANGES for found in _sets(pattern)):
+        narrow = _regex(pattern, lambda found: _within(found.ranges(), 1, 127))
+        quick = infix(text, "~", literal(narrow))
+    return any_of(quick, exact) if quick else exact
 
 
-def within(spans: Spans, first: int, last: int) -> Spans:
+def _within(spans: Spans, first: int, last: int) -> Spans:
     return tuple((max(a, first), min(b, last)) for a, b in spans if a <= last and b >= first)
 
 
 def _every_member(found: CharSet) -> Spans:
-    return within(found.ranges(), 1, LAST)  # No text holds NUL.
+    return _within(found.ranges(), 1, LAST)  # No text holds NUL.
 
 
 def _sets(pattern: Pattern) -> set[CharSet]:
@@ -61,19 +65,21 @@ class _Measure(NamedTuple):
     skips: int = 0
     """The ways from one part to a later one."""
     optional: bool = True
+    anchors: int = 0
+    """The anchors that one match can pass."""
 
 
 def _check_size(pattern: Pattern) -> None:
     size = _measure(pattern)
-    if size.parts > MAX_PARTS or size.skips > MAX_SKIPS:
+    if size.parts > MAX_PARTS or size.skips > MAX_SKIPS or size.anchors > MAX_ANCHORS:
         raise Unsupported("a pattern is too complex for PostgreSQL's regular expressions")
 
 
 def _measure(pattern: Pattern) -> _Measure:
     match pattern:
         case Choice(options):
-            parts, first, skips, optional = zip(*map(_measure, options), strict=True)
-            return _Measure(sum(parts), sum(first), sum(skips), any(optional))
+            parts, first, skips, optional, anchors = zip(*map(_measure, options), strict=True)
+            return _Measure(sum(parts), sum(first), sum(skips), any(optional), max(anchors))
         case Concat(items):
             rest = _Measure()
             for one in map(_measure, reversed(items)):
@@ -82,6 +88,7 @@ def _measure(pattern: Pattern) -> _Measure:
                     one.first + (rest.first if one.optional else 0),
                     one.skips + rest.skips + rest.first,
                     one.optional and rest.optional,
+                    one.anchors + rest.anchors,
                 )
             return rest
         case Repeat(item, least, most):
@@ -89,8 +96,11 @@ def _measure(pattern: Pattern) -> _Measure:
             # PostgreSQL skips the first copies, not the last, so any optional one can be first.
             first = one.first * (times if one.optional else times - least + 1)
             skips = (one.skips + (first if one.optional else one.first)) * times
-            return _Measure(max(one.parts, 1) * times, first, skips, one.optional or least == 0)
-    return _Measure(1, 1, 0, isinstance(pattern, Anchor))
+            anchors = one.anchors * (MAX_ANCHORS + 1 if one.optional and most != 1 else times)
+            optional = one.optional or least == 0
+            return _Measure(max(one.parts, 1) * times, first, skips, optional, anchors)
+    is_anchor = isinstance(pattern, Anchor)
+    return _Measure(1, 1, 0, is_anchor, int(is_anchor))
 
 
 def _regex(pattern: Pattern, members: Members) -> str:
