@@ -63,9 +63,10 @@ def pinned(sql: str) -> str:
         elif sort == "name" and not _is_grammar(word, before):
             if word in ("IN", "NULLIF", "LIKE", "ILIKE", "BETWEEN", "FROM", "SELECT", "EXISTS"):
                 raise Unsupported(f"cannot pin {text}")
-            if before not in ("::", "COLLATE") and after != "(":
+            if before in ("::", "COLLATE") or after == "(":
+                result[index] = f"pg_catalog.{text}"
+            elif after != "[":  # Only a variable has a subscript. Another word may be a keyword.
                 raise Unsupported(f"cannot pin {text}")
-            result[index] = f"pg_catalog.{text}"
     return "".join(result)
 
 
