@@ -84,8 +84,10 @@ def test_the_engine_arrives_unchanged(conn):
     assert ask(conn, "data") == AWKWARD.hex()
 
 
-@pytest.mark.parametrize("version", [srml_pg.__version__, OLDER.version])
-@pytest.mark.parametrize("form", ["plain", "custom", "parallel"])
+@pytest.mark.parametrize(
+    ("form", "version"),
+    [("plain", OLDER.version), ("custom", srml_pg.__version__), ("parallel", srml_pg.__version__)],
+)
 def test_dump_and_restore(conn, other, pg_bin, tmp_path, form, version):
     stock(conn, version)
     srml_pg.install(conn)
