@@ -86,7 +86,8 @@ class _Survey:
         if context is None:
             return None
         if not isinstance(test, ast.NameTest) or test.local is None:
-            return self._all if step.axis == "parent" else None
+            anywhere = step.axis == "descendant-or-self" and not context
+            return self._all if step.axis == "parent" or anywhere else None
         tags = self._names.tags(step.axis, test)
         if step.axis not in ("child", "attribute") or not context:
             return self._declared(tags, test)

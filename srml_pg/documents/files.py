@@ -30,8 +30,9 @@ def local_path(location: str, base: str | None) -> str:
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:|[/\\]{2}", path):
         raise LookupError("URLs are never fetched; save the file and give its path")
     directory = os.path.dirname(base or "")
-    spellings = [os.path.join(directory, p) for p in (unquote(path), path, path.replace("\\", "/"))]
-    return os.path.normpath(next(filter(os.path.exists, spellings), spellings[1]))
+    spellings = (unquote(path), path, path.replace("\\", "/"))
+    paths = [os.path.normpath(os.path.join(directory, each)) for each in spellings]
+    return next(filter(os.path.exists, paths), paths[1])
 
 
 def chunks_of(file: BinaryIO, progress: Callable[[int], object] | None = None) -> Iterator[bytes]:

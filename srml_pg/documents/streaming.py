@@ -139,12 +139,8 @@ def _next_cut(buffer: str, parts: Iterator[str], depth: int, line: int) -> tuple
             elif kind == "start":
                 if stack and start and (best is None or len(stack) <= len(best[1])):
                     best = start, stack.copy()
-                if (
-                    0 < len(stack) <= level
-                    and start
-                    and (elements >= USUAL[0] or start >= USUAL[1])
-                ):
-                    return buffer, start, stack
+                if (elements >= USUAL[0] or start >= USUAL[1]) and best and len(stack) <= level:
+                    return buffer, *best
                 elements += 1
                 if buffer[scanned - 2] != "/":
                     stack.append(token)
@@ -154,7 +150,8 @@ def _next_cut(buffer: str, parts: Iterator[str], depth: int, line: int) -> tuple
             if best:
                 return buffer, *best
             cause = f"markup is not closed, or one text has more than {LIMIT[1]:,} characters"
-            raise XmlError(cause, line + line_ends(buffer, 0, scanned))
+            unfinished = max(buffer.find("<", scanned), scanned)
+            raise XmlError(cause, line + line_ends(buffer, 0, unfinished))
         # Growing by half keeps the copying, and the scans of one long token, linear.
         more, wanted = [], min(len(buffer) // 2, USUAL[1]) + 1
         while wanted > 0 and (part := next(parts, None)) is not None:

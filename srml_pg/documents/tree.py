@@ -21,7 +21,8 @@ from srml_pg.language.signatures import XML_NAMESPACE
 T = TypeVar("T")
 Element = etree._Element
 
-_AT_ONCE = 1 << 20
+_AT_ONCE = 1 << 18
+_STEP = 1 << 16
 
 
 def ticked(items: Iterable[T]) -> Iterator[T]:
@@ -51,9 +52,9 @@ def _parse_in_steps(text: str) -> Element:
     def chunks() -> Iterator[bytes]:
         # The mark overrides whatever encoding the text still declares.
         marked = "\ufeff" + text.removeprefix("\ufeff")
-        for start in range(0, len(marked), _AT_ONCE // 16):
+        for start in range(0, len(marked), _STEP):
             tick()
-            yield marked[start : start + _AT_ONCE // 16].encode("utf-8", "surrogatepass")
+            yield marked[start : start + _STEP].encode("utf-8", "surrogatepass")
 
     first = next((t for t in tokens(text) if t.lastgroup not in ("other", "cdata")), None)
     name = tag_name(first[0]).rpartition(":")[2] if first else ""
