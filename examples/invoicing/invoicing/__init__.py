@@ -1,0 +1,1 @@
+"""A small invoicing application whose business rules live in PostgreSQL."""
