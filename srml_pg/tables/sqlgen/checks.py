@@ -11,7 +11,7 @@ from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen.aggregates import listed
 from srml_pg.tables.sqlgen.columns import read, spelled, text_of
 from srml_pg.tables.sqlgen.expressions import Context
-from srml_pg.tables.sqlgen.faults import cause_of
+from srml_pg.tables.sqlgen.faults import REQUIRED, cause_of
 from srml_pg.tables.sqlgen.fields import keeps, keeps_all
 from srml_pg.tables.sqlgen.logic import (
     FALSE,
@@ -28,8 +28,6 @@ from srml_pg.tables.sqlgen.logic import (
 from srml_pg.tables.sqlgen.query import Query
 from srml_pg.tables.sqlgen.terms import MAX_LENGTH, Term
 from srml_pg.tables.sqlgen.verdicts import Verdict, context_of, verdict
-
-REQUIRED = "A value is required"
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,7 @@ def correction(rule: BoundRule, query: Query) -> Correction:
         if rule.rule.match_any:
             failing = (untrue(any_of(each.holds, each.doubted)) for each in verdicts[1:])
             needed, value = all_of(verdicts[0].differs, *failing), values[0]
-            unsure = any_of(*(each.unsure for each in verdicts))
+            unsure = any_of(verdicts[0].unsure, *(each.doubted for each in verdicts[1:]))
         else:
             needed, value, unsure = verdicts[-1].differs, values[-1], verdicts[-1].unsure
             for each, written in zip(verdicts[-2::-1], values[-2::-1], strict=True):

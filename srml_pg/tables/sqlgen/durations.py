@@ -21,7 +21,7 @@ _SECONDS = {
 
 
 def duration_is(text: str, op: str, limit: Span) -> str:
-    """Compares an xsd:duration with `limit` from all four of XSD's start dates. Safe on any text."""
+    """Compares a duration with `limit` from all four of XSD's start dates. Safe on any text."""
     ends = list(zip(_spans(text), map(number, limit), strict=True))
     ways = {"le": ("lt", "eq"), "ge": ("gt", "eq")}.get(op, (op,))
     tests = (all_of(*(infix(a, OPERATORS[way], b) for a, b in ends)) for way in ways)

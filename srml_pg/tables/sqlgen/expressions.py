@@ -21,6 +21,7 @@ from srml_pg.tables.sqlgen.query import Query
 from srml_pg.tables.sqlgen.sets import Many, Part, evaluated, presence, restricted, value_of
 from srml_pg.tables.sqlgen.terms import (
     ABSENT,
+    ONE,
     Choice,
     Row,
     Single,
@@ -34,7 +35,8 @@ from srml_pg.tables.sqlgen.terms import (
     settled,
 )
 
-ONE = constant(Decimal(1))
+_LONGEST_REACH = 600
+"""Past this, a hint may name a NULL that the evaluator never got to."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Context:
     """Filled in: for each column's name, conditions under which it is read as NULL."""
 
     def under(self, condition: str) -> Context:
-        return replace(self, reached=all_of(self.reached, condition))
+        reached = all_of(self.reached, condition)
+        return self if len(reached) > _LONGEST_REACH else replace(self, reached=reached)
 
     def note_null(self, column: Column, when: str) -> None:
         if (condition := all_of(self.reached, when)) != FALSE:
@@ -103,6 +106,9 @@ class Context:
     def decision(self, expr: Expr) -> Single:
         """`truth`, with the outermost lazy operators left as choices."""
         match expr:
+            case tree.Binary("and" | "or" as op, tree.Binary(inner, a, b), c) if inner == op:
+                # Nested to the right, each operand's faults need not repeat those before it.
+                return self.decision(tree.Binary(op, a, tree.Binary(op, b, c)))
             case tree.Binary("and", left, right):
                 expr = tree.If(left, right, tree.Call("false"))
             case tree.Binary("or", left, right):

@@ -17,6 +17,9 @@ from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen.logic import FALSE, NULL, TRUE, all_of, case, pick, untrue
 from srml_pg.tables.sqlgen.sizes import SURE_DIGITS
 
+REQUIRED = "A value is required"
+"""The message for a NULL where the XSD has `use="required"`."""
+
 TOO_LONG = f"a number has more than {SURE_DIGITS} digits on one side of its point"
 LONG_TEXT = f"a text of more than {SURE_DIGITS} characters is read as a number"
 FAR_PLACES = f"a number is rounded more than {SURE_DIGITS} places from its point"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from srml_pg.engine.kinds import Kind
@@ -28,6 +27,7 @@ from srml_pg.tables.sqlgen.sets import (
 )
 from srml_pg.tables.sqlgen.terms import (
     ABSENT,
+    ONE,
     Choice,
     Row,
     Single,
@@ -35,15 +35,12 @@ from srml_pg.tables.sqlgen.terms import (
     after,
     boolean,
     branches,
-    constant,
     merged,
     settled,
 )
 
 if TYPE_CHECKING:
     from srml_pg.tables.sqlgen.expressions import Context
-
-_ONE = constant(Decimal(1))
 
 
 def follow(at: Context, expr: Step | tree.Path | tree.Filter | tree.Union) -> list[Part]:
@@ -103,7 +100,7 @@ def _nodes(parts: list[Part]) -> list[Part]:
 
 def _from_one(at: Context, start: Row | Single, rest: Expr) -> list[Part]:
     there = presence(start)
-    inside = replace(at.under(there), item=start, position=_ONE, last=_ONE)
+    inside = replace(at.under(there), item=start, position=ONE, last=ONE)
     if isinstance(rest, Step) and not rest.predicates:
         return inside.items(rest)  # A move from nothing finds nothing of itself.
     return [restricted(part, there) for part in inside.items(rest)]
@@ -131,7 +128,7 @@ def _from_many(at: Context, starts: Many, rest: Expr) -> list[Part]:
 
 def _inside(at: Context, many: Many, *, numbered: bool) -> tuple[Many, Context]:
     """The set without absent items, and the context of each of the others."""
-    position = last = _ONE
+    position = last = ONE
     if numbered:
         many, position, last = paths.numbered(at.query, many)
     many = many.focused()
@@ -223,7 +220,7 @@ def _filter_listed(at: Context, parts: list[Part], predicate: Expr) -> list[Part
             kept.append(many.checking(test.faults).where(settled(test).true))
             continue
         there = presence(part)
-        before = sequences.count(at.query, [*parts[:index], _ONE])
+        before = sequences.count(at.query, [*parts[:index], ONE])
         last = sequences.count(at.query, parts)
         inside = replace(at.under(there), item=part, position=before, last=last)
         test = _passes(inside, inside.items(predicate))

@@ -8,7 +8,7 @@ from decimal import Decimal
 from srml_pg.engine import arithmetic as engine
 from srml_pg.engine.decimals import is_whole
 from srml_pg.engine.kinds import NOT_FINITE, NOT_WHOLE, OUT_OF_RANGE, Kind, mismatch
-from srml_pg.engine.moments import DAY, SECOND, day_number
+from srml_pg.engine.moments import DAY, SECOND, Moment, day_number
 from srml_pg.engine.values import as_number, try_number
 from srml_pg.tables.sqlgen.arithmetic import calculate, cast, derived, finite, rounded, unary
 from srml_pg.tables.sqlgen.columns import in_utc
@@ -88,7 +88,7 @@ def _arithmetic(op: str, left: Term, right: Term) -> Single:
 
 
 def _finite_moment(term: Term, when: str = TRUE) -> Faults:
-    if getattr(term.constant, "finite", False):
+    if isinstance(term.constant, Moment) and term.constant.finite:
         return ()
     return fault(all_of(f"(NOT isfinite({term.sql}))", when), NOT_FINITE)
 
@@ -133,7 +133,8 @@ def _seconds(moment: Term) -> Term:
 def _shifted(moment: Term, days: Term) -> Term:
     seconds = calculate("mul", days, _DAY)
     faults = _whole(days) if moment.kind is Kind.DATE else ()
-    if days.size.limit > _MOST_DAYS:  # The cast of the days needs a guard that reads them alone.
+    # The cast of the days needs a guard that reads them alone, and that stops NaN too.
+    if days.size.limit > _MOST_DAYS or not (days.size.whole or days.constant is not None):
         far = infix(f"abs({cast(days, 'numeric')})", ">", str(_MOST_DAYS))
         faults += fault(far, OUT_OF_RANGE)
     if moment.kind is Kind.DATE:
@@ -189,9 +190,12 @@ def round_to(value: Single, places: Single) -> Term:
         size = Size(term.size.limit + 10**SURE_DIGITS, max(term.size.scale, SURE_DIGITS))
         return derived(f"round({cast(term, 'numeric')}, {count.sql}::int4)", size, faults=faults)
 
-    if all(map(_is_near, branches(places := each(places, _read)))):
+    def checked(term: Term, count: Term) -> Single:
+        return lift(varying, operand(term), operand(count))
+
+    places = each(places, _read)
+    if all(map(_is_near, branches(places))):
         return merged(fixed, value, places)
-    checked = lambda a, b: lift(varying, operand(a), operand(b))  # noqa: E731
     return merged(lambda a, b: strictly(checked, a, b), value, places)
 
 

@@ -78,8 +78,14 @@ def _check_size(pattern: Pattern) -> None:
 def _measure(pattern: Pattern) -> _Measure:
     match pattern:
         case Choice(options):
-            parts, first, skips, optional, anchors = zip(*map(_measure, options), strict=True)
-            return _Measure(sum(parts), sum(first), sum(skips), any(optional), max(anchors))
+            sizes = list(map(_measure, options))
+            return _Measure(
+                sum(size.parts for size in sizes),
+                sum(size.first for size in sizes),
+                sum(size.skips for size in sizes),
+                any(size.optional for size in sizes),
+                max(size.anchors for size in sizes),
+            )
         case Concat(items):
             rest = _Measure()
             for one in map(_measure, reversed(items)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial, reduce
 
@@ -37,7 +38,8 @@ _LONGEST = 2**30
 def as_text(value: Single) -> Term:
     def spelled(term: Term) -> Term:
         if term.never or term.constant is not None:
-            return constant("" if term.constant is None else spell(term.constant))
+            text = "" if term.constant is None else spell(term.constant)
+            return replace(constant(text), size=Size(len(text)))
         sql = f"COALESCE({text_of(term)}, '')" if term.nulls else text_of(term)
         return _text(sql, longest=_longest_spelling(term))
 
@@ -46,12 +48,12 @@ def as_text(value: Single) -> Term:
 
 def _longest_spelling(term: Term) -> int:
     if term.kind is Kind.TEXT:
-        return (term.source and term.source[0].type.length) or term.size.limit or _LONGEST
+        return (term.source and term.source[0].type.length) or _LONGEST
     return 150_000 if term.kind is Kind.NUMBER else 50
 
 
 def _text(sql: str, faults: Faults = (), longest: int = 0) -> Term:
-    """A text that is present. Its size's limit is its most characters, or 0 if unknown."""
+    """A text that is present. From `as_text`, its size's limit is its most characters."""
     return Term(Kind.TEXT, sql, faults, size=Size(longest))
 
 
@@ -59,7 +61,7 @@ def _bounded(*texts: Term) -> Faults:
     """The evaluator refuses to build a text of more than MAX_TEXT characters."""
     fixed = sum(len(str(text.constant)) for text in texts if text.constant is not None)
     others = [text for text in texts if text.constant is None]
-    if fixed + sum(text.size.limit or _LONGEST for text in others) <= MAX_TEXT:
+    if fixed + sum(text.size.limit for text in others) <= MAX_TEXT:
         return ()
     lengths = [f"length({text.sql})" for text in others] or ["0"]
     first = lengths[0] + ("::int8" if lengths[1:] else "")
@@ -87,11 +89,12 @@ def _recased(name: str, text: Term) -> Term:
     return _text(sql, in_order(_bounded(text), unsure))
 
 
-def _matches(text: Term, pattern: Term, flags: Term = constant("")) -> Term:  # noqa: B008
-    if pattern.constant is None or flags.constant is None:
+def _matches(text: Term, pattern: Term, *flags: Term) -> Term:
+    if any(term.constant is None for term in (pattern, *flags)):
         raise Unsupported("the pattern of matches() is not fixed")
+    letters = str(flags[0].constant) if flags else ""
     try:
-        tree = parse_pattern(str(pattern.constant), xsd=False, flags=str(flags.constant))
+        tree = parse_pattern(str(pattern.constant), xsd=False, flags=letters)
     except RuleSetError:
         return failing(BAD_PATTERN)
     return boolean(matches(text.sql, tree))

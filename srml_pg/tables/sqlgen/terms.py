@@ -118,6 +118,7 @@ Single = Term | Choice
 _Single = TypeVar("_Single", Term, Choice, Single)
 
 ABSENT = Term(Kind.UNTYPED, NULL, nulls=(NULL,))
+ONE = Term(Kind.NUMBER, "1", constant=Decimal(1), size=Size(1, type="int4"))
 
 
 def constant(value: Value | None) -> Term:
