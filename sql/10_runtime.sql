@@ -159,8 +159,10 @@ BEGIN
                 THEN srml._quoted('Expecting', shown ->> 'expected') END);
     END LOOP;
     hint := concat_ws(' ',
-        (SELECT 'The rule read NULL in ' || string_agg(DISTINCT n, ', ') || ', and any comparison '
-                'with NULL is false. Use empty() or coalesce() to allow it.' FROM unnest(nulls) AS n),
+        (SELECT 'The rule read NULL in ' || string_agg(DISTINCT n, ', ') || '. Unlike in a CHECK, a '
+                'comparison with NULL is false; empty() and coalesce() test for it.'
+         FROM unnest(nulls) AS n),
+        first ->> 'hint',
         CASE WHEN hidden THEN 'Values that you may not read are withheld.' END,
         CASE WHEN cardinality(lines) > 10 THEN 'More violations are in DETAIL, up to 100.' END);
     IF only_warn THEN

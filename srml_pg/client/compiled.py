@@ -23,11 +23,16 @@ from srml_pg.tables.triggers.installed import differences, hand_over
 from srml_pg.tables.triggers.objects import Form, Generated, Objects, budgeted
 from srml_pg.tables.triggers.standalone import add_anchors, add_violations_function
 
+TAG = "srml-pg rule set "
+"""Starts the comment on each object, by which a later script finds it."""
+
 _BEGIN = """\
-SELECT pg_catalog.set_config('srml.search_path', pg_catalog.current_setting('search_path'), true);
+DO $$BEGIN
+    PERFORM pg_catalog.set_config('srml.path', pg_catalog.current_setting('search_path'), true);
+END$$;
 SET LOCAL search_path = pg_catalog, pg_temp;"""
 
-_END = "SELECT set_config('search_path', current_setting('srml.search_path'), true);"
+_END = "DO $$BEGIN PERFORM set_config('search_path', current_setting('srml.path'), true); END$$;"
 
 _TAGGED = """
 SELECT o.type, o.identity, o.name
@@ -61,7 +66,8 @@ def compile_script(
     statements += [trigger.create for trigger in objects.triggers]
     notes = [
         f"Rule set {name!a}, compiled by srml-pg. To change it, compile the rule file again.",
-        f"Stored rows are not judged. To list the bad ones: SELECT * FROM {form.helper('violations')}();",
+        f"Stored rows are not judged. To list the bad ones: SELECT *"
+        f" FROM {form.helper('violations')}();",
         *(
             f"Writes will read a whole table until you run: {i}"
             for i in missing_indexes(plan.checks)
@@ -142,8 +148,7 @@ def _runtime(form: Form) -> Iterator[Generated]:
 
 
 def _tag(name: str) -> str:
-    """Starts the comment on each object, by which a later script finds it."""
-    return f"srml-pg rule set {identifier(name)}: "
+    return f"{TAG}{identifier(name)}: "
 
 
 def _removal(name: str) -> str:
@@ -154,7 +159,8 @@ BEGIN
     -- Triggers go first and by name, so that nothing else that depends on ours is ever dropped.
     FOR found IN
         SELECT t.tgname, t.tgrelid::regclass FROM pg_trigger t
-        WHERE t.tgparentid = 0 AND starts_with(obj_description(t.tgfoid, 'pg_proc'), {literal(_tag(name))})
+        WHERE t.tgparentid = 0 AND starts_with(obj_description(t.tgfoid, 'pg_proc'),
+            {literal(_tag(name))})
     LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', found.tgname, found.tgrelid);
     END LOOP;

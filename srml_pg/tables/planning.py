@@ -14,7 +14,8 @@ from srml_pg.tables.quoting import identifier
 
 _ACCESS = """
 SELECT json_build_array(
-    has_schema_privilege(r.oid, c.relnamespace, 'USAGE'), has_table_privilege(r.oid, c.oid, $4::text),
+    has_schema_privilege(r.oid, c.relnamespace, 'USAGE'), has_table_privilege(r.oid, c.oid,
+        $4::text),
     c.relrowsecurity AND NOT (r.rolsuper OR r.rolbypassrls)
         AND (c.relforcerowsecurity OR NOT pg_has_role(r.oid, c.relowner, 'USAGE')))::text
 FROM pg_roles r, pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -59,7 +60,8 @@ def require_access(plan: Plan, owner: str, fetch: Fetch) -> None:
 
 
 def missing_indexes(checks: Iterable[Check]) -> list[str]:
-    """The CREATE INDEX for each link whose children a rule finds only by reading the whole table."""
+    """The CREATE INDEX for each link whose children a rule finds only by reading the whole
+    table."""
     found: dict[str, None] = {}
     for check in checks:
         for hop in (walk[-1] for walk in check.reads if walk):

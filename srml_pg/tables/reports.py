@@ -40,11 +40,13 @@ def template(plan: Plan, check: Check, instance: int = 0) -> dict[str, Any]:
     return report
 
 
-def unsettled(plan: Plan, rule: BoundRule) -> dict[str, Any]:
+def unsettled(plan: Plan, rule: BoundRule, how: str = "") -> dict[str, Any]:
     """The violation for corrections that keep changing each other's results."""
     names = ", ".join(other.id for other in plan.cycle_of(rule))
-    message = f"Corrections never settle: {names}"
-    return {**template(plan, rule), "compares": False, "plain": message, "message": message}
+    message = f"Corrections never settle{how}: {names}"
+    hint = "A correction must not change what it is computed from, even by way of other rows."
+    texts = {"plain": message, "message": message, "hint": hint}
+    return {**template(plan, rule), "compares": False, **texts}
 
 
 def _named(table: Table, names: Iterable[str]) -> list[tuple[str, str, str]]:

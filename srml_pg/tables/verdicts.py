@@ -58,7 +58,8 @@ class Verdicts:
         checks = list(checks)
         if any(check in self.slow for check in checks):
             return "false"
-        return "(" + "\n AND ".join(sqlgen.holds(check, query) for check in checks) + ")"
+        terms = [term for check in checks if (term := sqlgen.holds(check, query)) != "true"]
+        return "(" + ("\n AND ".join(terms) or "true") + ")"
 
     def correcting(self, rule: BoundRule, query: Query) -> Correcting:
         if rule in self.slow:
@@ -109,37 +110,16 @@ class Verdicts:
         """Selects the evaluator's violations as `v`, batch by batch."""
         suspects = self.suspects(checks, source, old, ", row_number() OVER () AS n")
         return (
-            f"SELECT v::jsonb FROM (SELECT json_agg(s.suspect ORDER BY s.n)::text AS suspects FROM (\n"
-            f"{suspects}\n) AS s GROUP BY s.n / {BATCH} ORDER BY s.n / {BATCH}) AS b,\n"
+            "SELECT v::jsonb FROM (SELECT json_agg(s.suspect ORDER BY s.n)::text AS suspects\n"
+            f"FROM ({suspects}\n) AS s GROUP BY s.n / {BATCH} ORDER BY s.n / {BATCH}) AS b,\n"
             f"LATERAL srml._judge({literal(plan)}, b.suspects) AS v"
-        )
-
-    def in_sql(self, checks: Sequence[Check], source: str, old: str | None) -> str:
-        """Selects the same violations as `v`, without Python."""
-        query, cases = self.query(old=old), []
-        for check in checks:
-            for failure in sqlgen.failures(check, query):
-                values = {
-                    "found": failure.found,
-                    "expected": failure.expected,
-                    "message": " || ".join(f"({part})::text" for part in failure.message),
-                    "cause": failure.cause,
-                    "absent": failure.absent,
-                }
-                report = self.report(check, failure.instance, values)
-                cases.append(f"(CASE WHEN {failure.when}\n THEN {report} END)")
-        proved = self.holds(checks, query)
-        listed = ",\n".join(cases)
-        return (
-            f"SELECT f.v FROM {source} {query.joins}\n"
-            f"CROSS JOIN LATERAL (VALUES\n{listed}) AS f(v)\n"
-            f"WHERE NOT {proved} AND f.v IS NOT NULL"
         )
 
     def report(self, check: Check, instance: int, values: dict[str, str], alias: str = "r") -> str:
         """A violation as jsonb, given SQL for its texts."""
         fixed = json.dumps(reports.template(self._plan, check, instance), sort_keys=True)
-        pairs = "".join(f",\n   '{name}', ({sql})::text" for name, sql in values.items())
+        given = {name: sql for name, sql in values.items() if sql != "NULL::text"}
+        pairs = "".join(f",\n   '{name}', ({sql})::text" for name, sql in given.items())
         key = self.key(check.table, alias)
         return f"{literal(fixed)}::jsonb\n || jsonb_build_object('key', {key}{pairs})"
 

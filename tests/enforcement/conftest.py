@@ -1,5 +1,6 @@
 import pytest
 
+from tests.enforcement.billing import TABLES
 from tests.forms import FORMS, site_for
 
 
@@ -7,3 +8,9 @@ from tests.forms import FORMS, site_for
 def site(request):
     """Every test here runs against each form."""
     return site_for(request.param, request)
+
+
+@pytest.fixture
+def billing(site):
+    site.run(TABLES)
+    return site

@@ -8,8 +8,9 @@ from srml_pg.tables.bound import Check, Walk
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.quoting import literal
 from srml_pg.tables.triggers import judging, locking, logbook, reach
+from srml_pg.tables.triggers.body import Aggregate
 from srml_pg.tables.triggers.judging import Docket
-from srml_pg.tables.triggers.rows import Code, Rows, select_list
+from srml_pg.tables.triggers.rows import Code, Rows, only_one, select_list
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Write:
     @property
     def rows(self) -> Rows:
         """The rows that were written; on delete, the old ones."""
-        return Rows(self.table, f"{self.old if self.event == 'delete' else self.new} AS r")
+        rows = self.old if self.event == "delete" else self.new
+        return Rows(self.table, f"{rows} AS r", lone=f"{rows} AS r WHERE {only_one(rows)}")
 
 
 def statement_write(table: Table, event: str) -> Write:
@@ -46,7 +48,7 @@ def enforce(code: Code, write: Write, events: list[Check]) -> None:
         and not plan.warns
     ):
         locking.require_current_rules(code)
-    docket = Docket()
+    docket, code.unmarked = Docket(), []
     changes = [
         reach.Change(check, walk, _changed(code, write, check, walk), write.event)
         for check in plan.checks
@@ -92,7 +94,7 @@ def recheck(code: Code, table: Table) -> None:
 def require_all_rows(code: Code, table: Table) -> None:
     """A scan of the whole table must not miss rows that are newer than the snapshot."""
     if not code.plan.warns:
-        with code.body.when(locking.OLD_SNAPSHOT):
+        with code.body.when(locking.old_snapshot(code)):
             code.body.add(f"PERFORM {code.form.helper('require_fresh')}({literal(table.sql)});")
 
 
@@ -151,7 +153,8 @@ def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
             gone = keys.present
             if write.event == "update" and columns is scope.key:
                 # A key that stayed is there twice, in its row's old version and in the new.
-                count = code.body.aggregate(rows.source, None, "count(*)", "versions", "int8")
+                versions = Aggregate("count(*)", "int8", "2")
+                count = code.body.aggregate("versions", versions, rows.source, None, rows.lone)
                 gone = f"{count} <> 2 * cardinality({keys.variable})"
             with code.body.when(gone):
                 locking.forget(code, scope, keys)

@@ -14,7 +14,7 @@ from srml_pg.tables.bound import BoundRule, ColumnTest
 from srml_pg.tables.catalog import Column, Table
 from srml_pg.tables.plan import by_name, depends
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.sqlgen import comparable, pinned
+from srml_pg.tables.sqlgen import pinned
 from srml_pg.tables.triggers import fixing, logbook, reach
 from srml_pg.tables.triggers.objects import AS_OWNER, BY_INDEX, Objects
 from srml_pg.tables.triggers.rows import Code, Rows, select_list
@@ -96,8 +96,7 @@ class _Corrector:
 
     def _one_pass(self) -> None:
         for rule in self._rules:
-            applies = self._applies(rule)
-            with self._code.body.when(applies and self._sql(applies)):
+            with self._code.body.when(self._applies(rule)):
                 self._compute_generated(rule)
                 self._correct(rule)
 
@@ -105,7 +104,7 @@ class _Corrector:
         events = rule.on & {"insert", "update"}
         if rule.on and len(events) < 2:
             moved = " AND NOT moved" if self._may_move and events == {"insert"} else ""
-            return f"(TG_OP = '{''.join(events).upper()}'){moved}"
+            return f"TG_OP OPERATOR(pg_catalog.=) '{''.join(events).upper()}'{moved}"
         if rule.on or rule.local:
             return None
         assert rule.target
@@ -118,12 +117,7 @@ class _Corrector:
         return f"TG_OP = 'INSERT' OR (({inputs} OR {target}){steady})"
 
     def _differ(self, columns: Iterable[Column]) -> str:
-        text = self._code.form.helper("text")
-        tests = [
-            f"{comparable(c, f'NEW.{c.sql}', text)} IS DISTINCT FROM {comparable(c, f'OLD.{c.sql}', text)}"
-            for c in by_name(set(columns))
-        ]
-        return f"({' OR '.join(tests) or 'false'})"
+        return self._code.differ(columns, "NEW", "OLD")
 
     def _compute_generated(self, rule: BoundRule) -> None:
         """PostgreSQL fills generated columns only after this trigger, and overwrites these."""
@@ -173,7 +167,8 @@ class _Corrector:
         value = body.variable("value", rule.target.base)
         source = f"{new} AS r" + (f" CROSS JOIN {old} AS o" if rule.on else "")
         body.add(
-            f"SELECT {sql.needed},\nCASE WHEN {sql.needed} THEN {sql.value} END,\n{sql.unsure or 'false'}\n"
+            f"SELECT {sql.needed},\nCASE WHEN {sql.needed}"
+            f" THEN {sql.value} END,\n{sql.unsure or 'false'}\n"
             f"INTO {needed}, {value}, {unsure}\nFROM {source} {query.joins};"
         )
         return needed, value, sql.unsure and unsure

@@ -7,18 +7,36 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 
+@dataclass(frozen=True)
+class Aggregate:
+    """A value computed from a set of rows."""
+
+    sql: str
+    type: str
+    of_one: str = ""
+    """The same, where the set is one row; it need hold only if `provided` does."""
+    provided: str | None = None
+
+
 @dataclass
 class _Scan:
-    """One query that computes several aggregates over the same rows."""
+    """Several aggregates over the same rows. Most statements write one row, and setting up a sort
+    and an aggregate would cost them more than all the rest, so a plain query is tried first."""
 
     source: str
-    variables: dict[str, str] = field(default_factory=dict)
+    lone: str | None
+    variables: dict[Aggregate, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        aggregates = ",\n       ".join(self.variables)
-        return (
-            f"SELECT {aggregates}\nINTO {', '.join(self.variables.values())}\nFROM {self.source};"
-        )
+        into = ", ".join(self.variables.values())
+        listed = ",\n       ".join(each.sql for each in self.variables)
+        many = f"SELECT {listed}\nINTO {into}\nFROM {self.source};"
+        if not self.lone:
+            return many
+        listed = ",\n       ".join(each.of_one for each in self.variables)
+        provided = dict.fromkeys(each.provided for each in self.variables if each.provided)
+        one = f"SELECT {listed}\nINTO {into}\nFROM {' AND '.join([self.lone, *provided])};"
+        return f"{one}\nIF NOT FOUND THEN\n    " + many.replace("\n", "\n    ") + "\nEND IF;"
 
 
 class Body:
@@ -65,17 +83,28 @@ class Body:
         bracketed = f"({condition})" if "THEN" in (condition or "") else condition
         return self.block(f"IF {bracketed} THEN", "END IF;") if condition else nullcontext()
 
-    def aggregate(self, source: str, guard: str | None, sql: str, stem: str, type_: str) -> str:
-        """A variable holding `sql` over `source`, computed where `source` was first scanned."""
+    def otherwise(self, condition: str | None = None) -> None:
+        """Starts the next branch, inside `when`."""
+        self._statements.append(
+            (self._depth - 1, f"ELSIF {condition} THEN" if condition else "ELSE")
+        )
+
+    def aggregate(
+        self, stem: str, wanted: Aggregate, source: str, guard: str | None, lone: str | None = None
+    ) -> str:
+        """A variable holding `wanted`, computed where `source` was first scanned.
+
+        `lone` is a FROM and a WHERE clause that give the source's row if it has only one.
+        """
         if source not in self._scans:
-            scan = _Scan(source)
+            scan = _Scan(source, lone)
             with self.when(guard):
                 self._statements.append((self._depth, scan))
             self._scans[source] = scan
         variables = self._scans[source].variables
-        if sql not in variables:
-            variables[sql] = self.variable(stem, type_)
-        return variables[sql]
+        if wanted not in variables:
+            variables[wanted] = self.variable(stem, wanted.type)
+        return variables[wanted]
 
     def end_scans(self) -> None:
         """What is asked for from here on must see the writes and locks that came before."""

@@ -4,26 +4,37 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from srml_pg.tables import reports
 from srml_pg.tables.bound import BoundRule, Check, Walk
-from srml_pg.tables.catalog import Column, Table
 from srml_pg.tables.plan import Plan, walks_to
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.triggers import logbook
-from srml_pg.tables.triggers.objects import BY_INDEX, user_path
-from srml_pg.tables.triggers.rows import Code, Keys, Rows, collate, key_names, rows_of, select_list
+from srml_pg.tables.triggers import logbook, storing
+from srml_pg.tables.triggers.objects import BY_INDEX
+from srml_pg.tables.triggers.rows import Code, Keys, Rows, rows_of, select_list
 
 MAX_DEPTH = 100
 """How far corrections may climb from row to row before they are taken to go round in a circle."""
+
+
+@dataclass(frozen=True)
+class Fix:
+    """Conditions that tell how the correction of some rows went."""
+
+    keys: Keys
+    doubt: str
+    """Some may still break a correcting rule. Otherwise they need no second look, since the
+    UPDATE's own triggers have judged the rows that it changed."""
+    updated_all: str
 
 
 def by_update(check: Check) -> bool:
     return check.corrects and not check.local and not check.on
 
 
-def give_up(code: Code, rules: Sequence[BoundRule]) -> None:
-    listed = [literal(json.dumps(reports.unsettled(code.plan, rule))) for rule in rules]
+def give_up(code: Code, rules: Sequence[BoundRule], how: str = "") -> None:
+    listed = [literal(json.dumps(reports.unsettled(code.plan, rule, how))) for rule in rules]
     code.body.add(f"PERFORM {code.form.helper('refuse')}(ARRAY[{', '.join(listed)}]::jsonb[]);")
 
 
@@ -33,12 +44,8 @@ def ask_python(code: Code, rule: BoundRule, row: str, old: str | None, stored: s
     return f"srml._wanted({literal(code.form.evaluator)}, {code.plan.number(rule)}, {images})"
 
 
-def fix(code: Code, affected: dict[Check, Keys]) -> list[str]:
-    """Corrects the affected rows, with one UPDATE for each table where it can.
-
-    Gives conditions under which some of them may still break a correcting rule. Otherwise they
-    need no second look, since the UPDATE's own triggers have judged the rows that it changed.
-    """
+def fix(code: Code, affected: dict[Check, Keys]) -> list[Fix]:
+    """Corrects the affected rows, with one UPDATE for each table where it can."""
     groups: list[list[BoundRule]] = []
     for rule in code.plan.corrections:
         if rule in affected and by_update(rule):
@@ -51,114 +58,61 @@ def fix(code: Code, affected: dict[Check, Keys]) -> list[str]:
     return [_fix(code, rules, code.union(affected[rule] for rule in rules)) for rules in groups]
 
 
-def _fix(code: Code, rules: list[BoundRule], keys: Keys) -> str:
+def _fix(code: Code, rules: list[BoundRule], keys: Keys) -> Fix:
     body, table = code.body, keys.table
     targets = [rule.target for rule in rules if rule.target]
-    wanted = _wanted(code, rules, rows_of(keys))
     needed = " OR ".join(f'r."#fix{n}"' for n in range(len(rules)))
-    arrays = {
-        code.key_value(table, keys.columns, [f"r.{c.sql}" for c in keys.columns]): body.variable(
-            "rows", f"{code.key_type(table, keys.columns)}[]"
-        )
-    }
+    doubtful = " OR ".join(f'NOT (r."#fix{n}" OR r."#holds{n}")' for n in range(len(rules)))
+    found = body.variable("rows", f"{code.key_type(table, keys.columns)}[]")
+    arrays = {code.key_value(table, keys.columns, [f"r.{c.sql}" for c in keys.columns]): found}
     for n, target in enumerate(targets):
         if len(rules) > 1:
             arrays[f'r."#fix{n}"'] = body.variable("fixes", "bool[]")
         arrays[f'r."#value{n}"'] = body.variable("values", f"{target.base}[]")
     doubt = body.variable("doubt", "bool")
-    found = next(iter(arrays.values()))
-    with body.when(keys.present):
-        listed = "".join(f"array_agg({sql}) FILTER (WHERE {needed}), " for sql in arrays)
-        body.add(
-            f'SELECT {listed}bool_or(r."#doubt")\n'
-            f"INTO {', '.join(arrays.values())}, {doubt}\nFROM {wanted};"
-        )
-        with body.when(f"{found} IS NOT NULL"):
-            with body.when(f"pg_trigger_depth() > {MAX_DEPTH}"):
-                give_up(code, rules)
-            for n, rule in enumerate(rules):
-                if logbook.logs(code, rule):
-                    rest = f'\nFROM {wanted} WHERE r."#fix{n}"'
-                    logbook.note(code, rule, "r", f'r."#value{n}"', rest, deeper=1)
-            store = _store(code, table, keys, targets)
-            body.add(f"{doubt} := NOT {store}({', '.join(arrays.values())}) OR {doubt};")
-    return doubt
+    for case in code.cases(keys):
+        if case.single:
+            first, *others = (f"ARRAY[{sql}]" for sql in arrays)
+            listed = [f"CASE WHEN {needed} THEN {first} END", *others, doubtful]
+        else:
+            listed = [f"array_agg({sql}) FILTER (WHERE {needed})" for sql in arrays]
+            listed.append(f"bool_or({doubtful})")
+        into = ", ".join([*arrays.values(), doubt])
+        wanted = _wanted(code, rules, rows_of(case))
+        body.add(f"SELECT {', '.join(listed)}\nINTO {into}\nFROM {wanted};")
+    with body.when(f"{found} IS NOT NULL"):
+        with body.when(f"pg_trigger_depth() > {MAX_DEPTH}"):
+            give_up(code, rules, f" within {MAX_DEPTH} steps from row to row")
+        for n, rule in enumerate(rules):
+            if logbook.logs(code, rule):
+                rest = f'\nFROM {wanted} WHERE r."#fix{n}"'
+                logbook.note(code, rule, "r", f'r."#value{n}"', rest, deeper=1)
+        store = storing.function(code, keys, targets)
+        # Alone in its condition, since the planner drops a call whose result cannot matter.
+        with body.when(f"NOT {store}({', '.join(arrays.values())})"):
+            body.add(f"{doubt} := true;")
+    return Fix(keys, doubt, f"cardinality({found}) = cardinality({keys.variable}) AND NOT {doubt}")
 
 
 def _wanted(code: Code, rules: list[BoundRule], rows: Rows) -> str:
-    """The rows, each with whether every rule corrects it, to what, and whether one cannot."""
-    query = code.verdicts.query()
-    outputs, doubts, asked = [], [], ""
+    """The rows, each with whether every rule holds, whether it corrects the row, and to what."""
+    query, table = code.verdicts.query(), rows.table
+    outputs, asked, shown = [], "", {*table.identity}
     for n, rule in enumerate(rules):
         assert rule.target
-        sql = code.verdicts.correcting(rule, query)
-        needed, value = sql.needed, f"CASE WHEN {sql.needed} THEN {sql.value} END"
-        doubts.append(f"NOT ({needed} OR {code.verdicts.holds([rule], query)})")
+        sql, base = code.verdicts.correcting(rule, query), rule.target.base
+        needed, value = sql.needed, f"(CASE WHEN {sql.needed} THEN {sql.value} END)::{base}"
         if sql.unsure:
-            answer = ask_python(code, rule, "r", None, "r")
-            asked += f"\nCROSS JOIN LATERAL (SELECT CASE WHEN {sql.unsure} THEN {answer} END"
-            asked += f" OFFSET 0) AS p{n}(answer)"
+            answer = f"CASE WHEN {sql.unsure} THEN {ask_python(code, rule, 'r', None, 'r')} END"
+            asked += f"\nCROSS JOIN LATERAL (SELECT {answer} OFFSET 0) AS p{n}(answer)"
             needed = f"({needed} OR p{n}.answer IS NOT NULL)"
-            value = f"coalesce(p{n}.answer[1]::{rule.target.base}, ({value})::{rule.target.base})"
-        outputs.append(f'{needed} AS "#fix{n}",\n({value})::{rule.target.base} AS "#value{n}"')
-    table = rows.table
-    shown = {*table.identity}
-    for rule in rules:
-        if logbook.logs(code, rule) and rule.target:
+            value = f"coalesce(p{n}.answer[1]::{base}, {value})"
+        holds = code.verdicts.holds([rule], query)
+        outputs += [f'{holds} AS "#holds{n}"', f'{needed} AS "#fix{n}"', f'{value} AS "#value{n}"']
+        if logbook.logs(code, rule):
             shown |= {rule.target, *map(table.column, table.key)}
     listed = ",\n".join([select_list("r", shown), *outputs])
-    return (
-        f'(SELECT {listed},\n{" OR ".join(doubts)} AS "#doubt"\n'
-        f"FROM {rows.source} {query.joins}{asked}\nOFFSET 0) AS r"
-    )
-
-
-def _store(code: Code, table: Table, keys: Keys, targets: list[Column]) -> str:
-    """A function that makes the UPDATE, and tells whether every value was stored as given.
-
-    Its search path is wider than the others', so it qualifies all that it uses.
-    """
-    types = [code.key_type(table, keys.columns)]
-    names, assignments, kept = [key_names(keys.columns)], [], []
-    for n, target in enumerate(targets):
-        value, base = f"v.value{n}", f"r.{target.sql}::{target.base}"
-        if len(targets) > 1:
-            types.append("bool")
-            names.append(f"fix{n}")
-            value = f"CASE WHEN v.fix{n} THEN {value} ELSE {base} END"
-        types.append(target.base)
-        names.append(f"value{n}")
-        assignments.append(f"{target.sql} = {value}")
-        kept.append(
-            f"pg_catalog.array_eq(ARRAY[{base}], ARRAY[{value}])"
-            if target.base == "numeric"
-            else f"pg_catalog.record_image_eq(ROW({base}), ROW({value}))"
-        )
-    arrays = ", ".join(f"pg_catalog.unnest((SELECT ${n}))" for n in range(1, len(types) + 1))
-    same = " AND ".join(
-        f"{c.of('r')} {'OPERATOR(pg_catalog.=)' if c.equals == '=' else c.equals} v.k{n}{collate(c)}"
-        for n, c in enumerate(keys.columns, 1)
-    )
-    count = "pg_catalog.cardinality($1)"
-    # The LIMIT removes nothing. It has the planner expect one row, and so probe the index.
-    body = (
-        "\nDECLARE\n    stored int8;\nBEGIN\n    WITH changed AS (\n"
-        f"        UPDATE {table.sql} AS r SET {', '.join(assignments)}\n"
-        f"        FROM (SELECT * FROM ROWS FROM ({arrays}) AS u({', '.join(names)})\n"
-        f"              LIMIT (SELECT {count})) AS v\n"
-        f"        WHERE {same}\n"
-        f"        RETURNING {' AND '.join(kept)} AS kept)\n"
-        "    SELECT pg_catalog.count(*) INTO stored FROM changed AS c WHERE c.kept;\n"
-        f"    RETURN stored OPERATOR(pg_catalog.=) {count};\nEND\n"
-    )
-    signature = f"({', '.join(f'{type_}[]' for type_ in types)}) RETURNS bool"
-    return code.objects.function(
-        code.objects.name(table, "store", signature, [target.name for target in targets]),
-        signature,
-        (user_path(table, code.form.search_path),),
-        body,
-        f"Writes corrections to {table.label}",
-    )
+    return f"(SELECT {listed}\nFROM {rows.source} {query.joins}{asked}\nOFFSET 0) AS r"
 
 
 def upstream(plan: Plan, check: Check, deferred: bool) -> Iterator[tuple[Walk, BoundRule]]:

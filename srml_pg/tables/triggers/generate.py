@@ -7,7 +7,7 @@ from dataclasses import replace
 from srml_pg.tables.bound import Check
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.plan import Plan
-from srml_pg.tables.quoting import identifier
+from srml_pg.tables.quoting import identifier, literal
 from srml_pg.tables.triggers import after, before
 from srml_pg.tables.triggers.judging import AT_COMMIT
 from srml_pg.tables.triggers.objects import AS_OWNER, BY_INDEX, Form, Objects
@@ -24,16 +24,16 @@ def generate(plan: Plan, form: Form) -> Objects:
     objects = Objects(plan, form)
     for table in plan.tables:
         before.correct_new(objects, table)
+        _truncate(objects, table)
         for event in _TRANSITIONS:
             _after(objects, table, event)
-        _truncate(objects, table)
         if form.evaluator:
             _rescan(objects, table)
     return objects
 
 
 def rescan_function(objects: Objects, table: Table) -> str:
-    """Takes a partition or the table itself, whose rows it judges as new; or NULL, for rows lost."""
+    """Takes a partition or the table, whose rows it judges as new; or NULL, for rows lost."""
     return objects.name(table, "rescan")
 
 
@@ -65,6 +65,7 @@ def _for_later_partitions(objects: Objects, table: Table, event: str, events: li
     """With no event trigger to equip a new partition, a row trigger stands in: PostgreSQL copies
     it to each one. It is switched off on those that have statement triggers."""
     code = Code(objects)
+    _guard_against_truncate(code, table)
     after.enforce(code, after.row_write(code, table, event), events)
     if name := _trigger_function(code, table, f"{event}_row"):
         on = (table.schema, table.name)
@@ -74,6 +75,18 @@ def _for_later_partitions(objects: Objects, table: Table, event: str, events: li
                 copy = replace(trigger, schema=schema, table=leaf, enabled=False)
                 disable = f"ALTER TABLE {copy.on} DISABLE TRIGGER {identifier(copy.name)}"
                 objects.triggers.append(replace(copy, create=disable))
+
+
+def _guard_against_truncate(code: Code, table: Table) -> None:
+    """PostgreSQL does not copy TRUNCATE triggers, so a partition gets them with its first write."""
+    for trigger in code.objects.triggers:
+        if trigger.on == table.sql and " TRUNCATE ON " in trigger.create:
+            head, _, tail = trigger.create.rpartition(f" ON {table.sql}\n")
+            head = head.replace("CREATE TRIGGER", "CREATE OR REPLACE TRIGGER", 1)
+            found = f"t.tgrelid = TG_RELID AND t.tgname = {literal(trigger.name)}"
+            with code.body.when(f"NOT EXISTS (SELECT FROM pg_trigger AS t WHERE {found})"):
+                parts = f"{literal(head)}, 'ON', TG_RELID::regclass, {literal(tail)}"
+                code.body.add(f"EXECUTE concat_ws(' ', {parts});")
 
 
 def _truncate(objects: Objects, table: Table) -> None:

@@ -1,4 +1,4 @@
-"""Generated objects as they stand in a database: who has them, and how they differ from the plan."""
+"""Generated objects in a database: who has them, and how they differ from the plan."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ FROM (SELECT pronamespace, proname, 'FUNCTION', prosrc, prosecdef, proowner FROM
       SELECT relnamespace, relname, CASE relkind WHEN 'c' THEN 'TYPE' ELSE 'TABLE' END, NULL, false,
              relowner FROM pg_class) AS o(namespace, name, kind, body, definer, owner)
 JOIN pg_namespace n ON n.oid = o.namespace
-WHERE n.nspname = $1::text AND o.name = ANY (ARRAY(SELECT json_array_elements_text($2::text::json)::name))"""
+WHERE n.nspname = $1::text AND o.name = ANY (ARRAY(SELECT
+    json_array_elements_text($2::text::json)::name))"""
 
 _TRIGGERS = """
 SELECT json_build_array(cn.nspname, c.relname, t.tgname, p.proname, t.tgenabled IN ('O', 'A'),
                         t.tgparentid <> 0)::text
 FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid JOIN pg_namespace n ON n.oid = p.pronamespace
 JOIN pg_class c ON c.oid = t.tgrelid JOIN pg_namespace cn ON cn.oid = c.relnamespace
-WHERE n.nspname = $1::text AND p.proname = ANY (ARRAY(SELECT json_array_elements_text($2::text::json)::name))
+WHERE n.nspname = $1::text AND p.proname = ANY (ARRAY(SELECT
+    json_array_elements_text($2::text::json)::name))
 ORDER BY cn.nspname, c.relname, t.tgname"""
 
 
@@ -103,12 +105,14 @@ DECLARE
     granted record;
 BEGIN
     FOR granted IN
-        SELECT DISTINCT o.kind, o.name, coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC') AS role
+        SELECT DISTINCT o.kind, o.name, coalesce(nullif(a.grantee, 0)::regrole::text,
+            'PUBLIC') AS role
         FROM (SELECT 'FUNCTION', pronamespace, proname, proowner,
                      coalesce(proacl, acldefault('f', proowner)) FROM pg_proc
               UNION ALL SELECT 'TABLE', relnamespace, relname, relowner, relacl FROM pg_class
              ) AS o(kind, namespace, name, owner, acl), aclexplode(o.acl) AS a
-        WHERE o.namespace = {literal(identifier(form.schema))}::regnamespace AND a.grantee <> o.owner
+        WHERE o.namespace = {literal(identifier(form.schema))}::regnamespace AND a.grantee
+            <> o.owner
           AND o.name IN ({names})
     LOOP
         EXECUTE format('REVOKE ALL ON %s %I.%I FROM %s', granted.kind, {literal(form.schema)},

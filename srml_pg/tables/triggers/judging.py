@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from srml_pg.tables.bound import Check
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.triggers import fixing, logbook
+from srml_pg.tables.triggers import explaining, fixing, locking, logbook
 from srml_pg.tables.triggers.objects import AS_OWNER, BY_INDEX
-from srml_pg.tables.triggers.rows import Code, Keys, Rows, rows_of
+from srml_pg.tables.triggers.rows import Code, Keys, Rows, rows_of, rows_with
 
 MAX_REPORTED = 100
 """Violations in one error. Finding a million would only delay the refusal."""
@@ -30,29 +30,35 @@ class Docket:
 
 def examine(code: Code, docket: Docket, rows: Rows, checks: list[Check]) -> None:
     """Adds `checks` on `rows` to the docket, with a quick query that looks for any doubt."""
-    if not checks:
-        return
-    docket.add(rows, checks)
-    query = code.verdicts.query(old=rows.old)
-    holds = code.verdicts.holds(checks, query)
-    if holds == "false":
-        docket.doubts.append(rows.guard or "true")
-        return
-    source = f"{rows.source} {query.joins}".rstrip()
-    doubt = code.body.aggregate(source, rows.guard, f"bool_or(NOT {holds})", "doubt", "bool")
-    docket.doubts.append(doubt)
+    if checks:
+        docket.add(rows, checks)
+        _look_for_doubt(code, docket, rows, checks)
 
 
 def examine_written(code: Code, docket: Docket, rows: Rows, checks: list[Check]) -> None:
     """Adds invariants on written rows. Where a correction may yet UPDATE such a row, it is read
     again, so that it is judged as it is finally stored."""
-    later = any(fixing.by_update(check) for check in code.plan.checks_on(rows.table))
-    if not (checks and later) or code.plan.warns:
+    table = rows.table
+    if checks and any(map(fixing.by_update, code.plan.checks_on(table))) and not code.plan.warns:
+        same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('r')}" for c in table.identity)
+        stored = f"LATERAL (SELECT * FROM {table.sql} AS t WHERE {same} OFFSET 0) AS s"
+        docket.add(Rows(table, f"(SELECT s.* FROM {rows.source}, {stored}) AS r"), checks)
+        _look_for_doubt(code, docket, rows, checks)
+    else:
         examine(code, docket, rows, checks)
+
+
+def _look_for_doubt(code: Code, docket: Docket, rows: Rows, checks: list[Check]) -> None:
+    query = code.verdicts.query(old=rows.old)
+    holds = code.verdicts.holds(checks, query)
+    if holds == "false":
+        docket.doubts.append(rows.guard or "true")
         return
-    keys = code.identities(rows, f"NOT {code.verdicts.holds(checks, code.verdicts.query())}")
-    docket.add(rows_of(keys), checks)
-    docket.doubts.append(keys.present)
+    doubt = code.body.variable("doubt", "bool")
+    for keys in code.cases(rows.keys) if rows.keys else [None]:
+        source = (rows_with(rows.table, rows.by, keys) if keys else rows).source
+        code.body.add(f"SELECT true INTO {doubt} FROM {source} {query.joins}\nWHERE NOT {holds};")
+    docket.doubts.append(doubt)
 
 
 def conclude(
@@ -67,7 +73,9 @@ def conclude(
     later = {c: keys for c, keys in affected.items() if c.deferred and not at_commit}
     now = {check: keys for check, keys in affected.items() if check not in later}
     fixed = [] if code.plan.warns else [check for check in now if fixing.by_update(check)]
-    docket.doubts += fixing.fix(code, {check: now[check] for check in fixed})
+    fixes = fixing.fix(code, {check: now[check] for check in fixed})
+    docket.doubts += [fix.doubt for fix in fixes]
+    locking.settle_up(code, {fix.keys: fix.updated_all for fix in fixes})
     code.body.end_scans()
     if events:
         examine(code, docket, *events)
@@ -87,13 +95,10 @@ def conclude(
 
 
 def _violations(code: Code, docket: Docket, limit: str) -> str:
-    parts = []
-    for rows, checks in docket.cases.items():
-        if code.form.evaluator:
-            sql = code.verdicts.asking_python(checks, rows.source, rows.old, code.form.evaluator)
-        else:
-            sql = code.verdicts.in_sql(checks, rows.source, rows.old)
-        parts.append(f"({sql}{limit})")
+    parts = [
+        f"({explaining.violations(code.objects, rows, checks)}{limit})"
+        for rows, checks in docket.cases.items()
+    ]
     # A rehearsed row may be reached by two checks, and its corrections then come twice.
     return ("\nUNION\n" if code.plan.warns else "\nUNION ALL\n").join(parts)
 
@@ -124,7 +129,7 @@ def _warn(code: Code, docket: Docket) -> None:
     body = code.body
     found, each = body.shared("violations", "jsonb[] := '{}'"), body.shared("violation", "jsonb")
     with body.block(f"FOR {each} IN\n{_violations(code, docket, '')}\nLOOP", "END LOOP;"):
-        for table in dict.fromkeys(rows.table for rows in docket.cases):
+        for table in dict.fromkeys(check.table for check in code.plan.checks):
             named = f"({literal(table.schema)}, {literal(table.name)})"
             with body.when(f"({each} ->> 'schema', {each} ->> 'table') = {named}"):
                 body.add(f"PERFORM {logbook.recorder(code, table)}({each} ->> 'action', {each});")

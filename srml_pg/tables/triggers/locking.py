@@ -20,8 +20,6 @@ SLOTS = 8
 """Markers for each key that is only looked up. A reader takes one of them and a writer all, so
 readers pass each other. The function `_slot` in `sql/runtime.sql` has the same number."""
 
-OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
-
 
 @dataclass(frozen=True)
 class Lock:
@@ -32,9 +30,16 @@ class Lock:
     """The keys are those of parent rows that this statement wrote, and so has locked."""
 
 
+def old_snapshot(code: Code) -> str:
+    """A variable that is true where statements do not see what has been committed meanwhile."""
+    levels = "('repeatable read', 'serializable')"
+    declaration = f"bool := current_setting('transaction_isolation') IN {levels}"
+    return code.body.shared("old_snapshot", declaration)
+
+
 def require_current_rules(code: Code) -> None:
     """Writes from before the rules were loaded left no markers for an older snapshot to meet."""
-    with code.body.when(OLD_SNAPSHOT):
+    with code.body.when(old_snapshot(code)):
         names = f"{literal(code.form.schema)}, {literal(code.form.stamp)}"
         code.body.add(f"PERFORM {code.form.helper('require_visible')}({names});")
 
@@ -52,9 +57,16 @@ def take(code: Code, locks: list[Lock]) -> None:
         reads = [lock.keys for lock in own if lock.keys not in changes]
         for several, every_slot in ((changes, True), (reads, False)):
             if several:
-                keys = code.union(several)
-                with code.body.when(keys.present):
-                    _lock(code, scope, keys, every_slot)
+                _lock(code, scope, code.union(several), every_slot)
+
+
+def settle_up(code: Code, updated: dict[Keys, str]) -> None:
+    """Writes the markers that were put off. `updated` tells, for some keys, whether a correction
+    has updated all of their rows: an older snapshot then fails on the rows themselves."""
+    for scope, keys in dict.fromkeys(code.unmarked or ()):
+        unless = f" AND ({updated[keys]}) IS NOT TRUE" if keys in updated else ""
+        with code.body.when(f"{keys.present}{unless}"):
+            _mark(code, scope, keys, every_slot=True, only=_parent(scope, keys))
 
 
 def forget(code: Code, scope: Scope, keys: Keys | None) -> None:
@@ -72,7 +84,7 @@ def forget(code: Code, scope: Scope, keys: Keys | None) -> None:
     if keys is None:
         code.body.add(f"DELETE FROM {markers} AS m\nWHERE {unused};")
         return
-    with code.body.when(OLD_SNAPSHOT):
+    with code.body.when(old_snapshot(code)):
         code.body.comment("A marker that this snapshot cannot see would be left behind.")
         _mark(code, scope, keys, every_slot=True, only=None)
     same = " AND ".join(f"m.k{n} {c.equals} k.k{n}" for n, c in enumerate(scope.key, 1))
@@ -83,14 +95,29 @@ def _lock(code: Code, scope: Scope, keys: Keys, every_slot: bool) -> None:
     # The parent's row comes before its marker because a writer of the parent has it first.
     # NO KEY, because FOR UPDATE would deadlock with the lock of each child's foreign key check.
     strength = " FOR NO KEY UPDATE" if scope.exclusive else ""
-    parent = f"SELECT FROM {scope.table.sql} AS t WHERE {keys.match('t', scope.key)}"
-    if scope.firm:
-        _mark(code, scope, keys, every_slot, only=f"EXISTS ({parent}{strength} OFFSET 0)")
-        return
-    # Without a foreign key, nothing else notices a parent deleted since the snapshot.
-    with code.body.when(None if scope.exclusive else OLD_SNAPSHOT):
-        _lock_rows(code, scope.table, scope.key, keys, strength or " FOR KEY SHARE")
-    _mark(code, scope, keys, every_slot, only=None)
+    corrected = any(r.table == scope.table and not r.local for r in code.plan.corrections)
+    if scope.firm and scope.exclusive and corrected and code.unmarked is not None:
+        # The row lock keeps others out, and a correction is likely to leave the trace.
+        for case in code.cases(keys):
+            _lock_rows(code, scope.table, scope.key, case, strength)
+        with code.body.when(f"{keys.present} AND {old_snapshot(code)}"):
+            _mark(code, scope, keys, every_slot, only=_parent(scope, keys))
+        code.unmarked.append((scope, keys))
+    elif scope.firm:
+        for case in code.cases(keys):
+            _mark(code, scope, case, every_slot, only=_parent(scope, case, strength))
+    else:
+        with code.body.when(keys.present):
+            # Without a foreign key, nothing else notices a parent deleted since the snapshot.
+            with code.body.when(None if scope.exclusive else old_snapshot(code)):
+                _lock_rows(code, scope.table, scope.key, keys, strength or " FOR KEY SHARE")
+            _mark(code, scope, keys, every_slot, only=None)
+
+
+def _parent(scope: Scope, keys: Keys, strength: str = "") -> str:
+    """The condition that a key has its row. A cascade's deleted parents get no markers."""
+    row = f"SELECT FROM {scope.table.sql} AS t WHERE {keys.match('t', scope.key)}"
+    return f"EXISTS ({row}{strength} OFFSET 0)"
 
 
 def _check_for_ghosts(code: Code, scope: Scope, keys: Keys) -> None:
@@ -99,13 +126,13 @@ def _check_for_ghosts(code: Code, scope: Scope, keys: Keys) -> None:
     parent's own row lock already keeps its children's writers out."""
     if not scope.exclusive:
         return
-    with code.body.when(f"{keys.present} AND {OLD_SNAPSHOT}"):
+    with code.body.when(f"{keys.present} AND {old_snapshot(code)}"):
         _lock_rows(code, scope.table, scope.key, keys, " FOR KEY SHARE")
         for link in scope.links:
             if not link.firm:
                 _lock_rows(code, link.child, link.child_key, keys, " FOR SHARE")
         if scope.firm:
-            _lock(code, scope, keys, every_slot=True)
+            _mark(code, scope, keys, every_slot=True, only=None)
 
 
 def _lock_rows(code: Code, table: Table, columns: Columns, keys: Keys, strength: str) -> None:

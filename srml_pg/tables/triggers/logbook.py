@@ -64,8 +64,10 @@ def confirm(code: Code, rows: Rows, event: str) -> None:
         code.body.add(
             f"WITH stored AS (\n"
             f"    DELETE FROM {pending} AS p WHERE {mine}\n"
-            "    AND jsonb_build_array(p.entry -> 'key', p.entry -> 'target', p.entry -> 'expected')\n"
-            f"        IN (SELECT jsonb_build_array({code.verdicts.key(rows.table)}, t.name, t.value)\n"
+            "    AND jsonb_build_array(p.entry -> 'key', p.entry -> 'target',"
+            " p.entry -> 'expected')\n"
+            f"        IN (SELECT jsonb_build_array({code.verdicts.key(rows.table)}, t.name,"
+            f" t.value)\n"
             f"            FROM {rows.source}, LATERAL (VALUES {targets}) AS t(name, value))\n"
             "    RETURNING p.entry)\n"
             f"SELECT count({recorder(code, rows.table)}('corrected', s.entry))\n"
@@ -79,6 +81,6 @@ def confirm(code: Code, rows: Rows, event: str) -> None:
 def _pending(code: Code, table: Table) -> str:
     columns = (
         "writer xid8, depth int4, event text, entry jsonb, "
-        "id int8 GENERATED ALWAYS AS IDENTITY, PRIMARY KEY (writer, depth, id)"
+        "never bool, UNIQUE (writer, depth, never)"  # An index, since NULLs never conflict.
     )
     return code.objects.table(table, "noted", columns, f"Corrections of {table.label} under way")

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from srml_pg.tables.bound import Hop, Walk
 from srml_pg.tables.catalog import Column, Table
-from srml_pg.tables.plan import by_name
+from srml_pg.tables.plan import Scope, by_name
 from srml_pg.tables.sqlgen import comparable
-from srml_pg.tables.triggers.body import Body
+from srml_pg.tables.triggers.body import Aggregate, Body
 from srml_pg.tables.triggers.objects import Generated, Objects
 
 Columns = tuple[Column, ...]
@@ -22,6 +22,8 @@ class Keys:
     variable: str
     table: Table
     columns: Columns
+    single: bool = False
+    """It is known to hold one key."""
 
     @property
     def names(self) -> str:
@@ -33,6 +35,10 @@ class Keys:
 
     @property
     def source(self) -> str:
+        if self.single:
+            whole = len(self.columns) > 1 or self.columns[0].is_array
+            key = f"({self.variable}[1]).*" if whole else f"{self.variable}[1]"
+            return f"(SELECT {key}) AS k({self.names})"
         # Behind a subquery the planner cannot see the array, so it keeps one generic plan.
         return f"unnest((SELECT {self.variable})) AS k({self.names})"
 
@@ -55,6 +61,10 @@ class Rows:
     keys: Keys | None = None
     by: Columns = ()
     """The columns in which the rows have `keys`."""
+    lone: str | None = None
+    """A FROM and a WHERE clause that give the row, if there is only one."""
+    differs: str | None = None
+    """For changed rows: whether the lone row, beside its old version `o`, is one of them."""
 
     @property
     def guard(self) -> str | None:
@@ -79,13 +89,21 @@ def select_list(alias: str, columns: Iterable[Column]) -> str:
 
 def rows_with(table: Table, columns: Columns, keys: Keys) -> Rows:
     """The rows of `table` that have one of `keys` in `columns`."""
-    if table.indexed(columns):
+    if table.indexed(columns) and not keys.single:
         # OFFSET 0 keeps it one index probe for each key, whatever the statistics say.
         probe = f"SELECT * FROM {table.sql} AS t WHERE {keys.match('t', columns)} OFFSET 0"
         source = f"{keys.source}\nCROSS JOIN LATERAL ({probe}) AS r"
     else:
         source = f"{keys.source}\nJOIN {table.sql} AS r ON {keys.match('r', columns)}"
-    return Rows(table, source, keys=keys, by=columns)
+    lone = None
+    if columns == table.identity and not keys.single:
+        lone = rows_with(table, columns, replace(keys, single=True)).source
+        lone += f" WHERE cardinality({keys.variable}) = 1"
+    return Rows(table, source, keys=keys, by=columns, lone=lone)
+
+
+def only_one(transition: str) -> str:
+    return f"NOT EXISTS (SELECT FROM {transition} AS t OFFSET 1)"
 
 
 def rows_of(keys: Keys) -> Rows:
@@ -101,6 +119,8 @@ class Code:
         self.form = objects.form
         self.verdicts = objects.verdicts
         self.body = Body()
+        self.unmarked: list[tuple[Scope, Keys]] | None = None
+        """Where it is a list, locks whose markers `locking.settle_up` is to write."""
 
     def key_type(self, table: Table, columns: Columns) -> str:
         if len(columns) == 1 and not columns[0].is_array:
@@ -115,26 +135,42 @@ class Code:
         type_ = self.key_type(table, columns)
         return typed[0] if type_ == columns[0].key_type else f"ROW({', '.join(typed)})::{type_}"
 
-    def keys(
-        self, rows: Rows, own: Columns, table: Table, columns: Columns, where: str | None = None
-    ) -> Keys:
+    def cases(self, keys: Keys) -> Iterator[Keys]:
+        """Has the loop's body written twice: for one key, which makes a plainer query, and more."""
+        with self.body.when(f"cardinality({keys.variable}) = 1"):
+            yield replace(keys, single=True)
+            self.body.otherwise(keys.present)
+            yield keys
+
+    def keys(self, rows: Rows, own: Columns, table: Table, columns: Columns) -> Keys:
         """The values in the `own` columns of `rows`, as keys of `table`'s `columns`."""
-        wanted = (own, table, columns)
-        if rows.keys and not where and (rows.by, rows.keys.table, rows.keys.columns) == wanted:
+        if rows.keys and (rows.by, rows.keys.table, rows.keys.columns) == (own, table, columns):
             return rows.keys
         values = [f"r.{column.sql}" for column in own]
+        key = self.key_value(table, columns, values)
         # num_nulls, because IS NOT NULL would look inside a composite value.
-        present = f"num_nulls({', '.join(values)}) = 0" + (f" AND {where}" if where else "")
-        sql = (
-            f"array_agg(DISTINCT {self.key_value(table, columns, values)}) FILTER (WHERE {present})"
+        present = f"num_nulls({', '.join(values)}) = 0"
+        wanted = Aggregate(
+            f"array_agg(DISTINCT {key}) FILTER (WHERE {present})",
+            f"{self.key_type(table, columns)}[]",
+            f"CASE WHEN {' AND '.join(filter(None, [rows.differs, present]))}"
+            f" THEN ARRAY[{key}] END",
+            f"NOT {self.differ(own, 'r', 'o')}" if rows.differs else None,
         )
-        type_ = f"{self.key_type(table, columns)}[]"
-        return Keys(
-            self.body.aggregate(rows.source, rows.guard, sql, "keys", type_), table, columns
-        )
+        variable = self.body.aggregate("keys", wanted, rows.source, rows.guard, rows.lone)
+        return Keys(variable, table, columns)
 
-    def identities(self, rows: Rows, where: str | None = None) -> Keys:
-        return self.keys(rows, rows.table.identity, rows.table, rows.table.identity, where)
+    def identities(self, rows: Rows) -> Keys:
+        return self.keys(rows, rows.table.identity, rows.table, rows.table.identity)
+
+    def differ(self, columns: Iterable[Column], one: str, other: str) -> str:
+        """The condition that two versions of a row differ in any of `columns`, as rules see it."""
+        text = self.form.helper("text")
+        tests = (
+            " IS DISTINCT FROM ".join(comparable(c, f"{row}.{c.sql}", text) for row in (one, other))
+            for c in by_name(set(columns))
+        )
+        return f"({' OR '.join(tests) or 'false'})"
 
     def link_keys(self, rows: Rows, hop: Hop) -> Keys:
         """The keys by which `rows` are linked through `hop`."""
@@ -156,7 +192,8 @@ class Code:
         )
         type_ = f"{self.key_type(first.table, first.columns)}[]"
         guard = " OR ".join(keys.present for keys in (first, *others))
-        variable = self.body.aggregate(source, guard, f"array_agg(DISTINCT {value})", "keys", type_)
+        wanted = Aggregate(f"array_agg(DISTINCT {value})", type_)
+        variable = self.body.aggregate("keys", wanted, source, guard)
         return Keys(variable, first.table, first.columns)
 
     def differing(self, table: Table, columns: Iterable[Column], new: str, old: str) -> Rows:
@@ -174,4 +211,6 @@ class Code:
             f'               FROM (SELECT {listed}, 1 AS "#" FROM {new} AS t UNION ALL\n'
             f"                     SELECT {listed}, -1 FROM {old} AS t) AS u) AS w\n"
             f' WHERE w."#net" <> 0) AS r',
+            lone=f"{new} AS r, {old} AS o WHERE {only_one(new)} AND {only_one(old)}",
+            differs=self.differ(columns, "r", "o"),
         )

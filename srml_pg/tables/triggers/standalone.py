@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from srml_pg.tables.plan import by_name
+from srml_pg.tables.triggers import explaining
 from srml_pg.tables.triggers.body import Body
 from srml_pg.tables.triggers.objects import SAFE_PATH, Generated, Objects
-from srml_pg.tables.triggers.rows import select_list
+from srml_pg.tables.triggers.rows import Rows, select_list
 
 _RESULT = (
     "ruleset text, rule text, relation text, key jsonb, target text, found text, expected text, "
@@ -18,11 +19,13 @@ def add_violations_function(objects: Objects) -> None:
     body, plan = Body(), objects.plan
     for table in dict.fromkeys(check.table for check in plan.checks if not check.on):
         checks = [check for check in plan.checks_on(table) if not check.on]
+        found = explaining.violations(objects, Rows(table, f"{table.sql} AS r"), checks)
         body.add(
-            "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule', concat(v ->> 'schema', '.', v ->> 'table'),\n"
-            "nullif(v -> 'key', 'null'), v ->> 'target', v ->> 'found', v ->> 'expected',\n"
+            "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule',\n"
+            "concat(v ->> 'schema', '.', v ->> 'table'), nullif(v -> 'key', 'null'),\n"
+            "v ->> 'target', v ->> 'found', v ->> 'expected',\n"
             "concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')\n"
-            f"FROM ({objects.verdicts.in_sql(checks, f'{table.sql} AS r', None)} OFFSET 0) AS s(v);"
+            f"FROM ({found}) AS s;"
         )
     objects.function(
         objects.form.helpers + "violations",

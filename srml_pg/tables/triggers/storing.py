@@ -1,0 +1,73 @@
+"""The UPDATE that writes corrections."""
+
+from __future__ import annotations
+
+from srml_pg.tables.catalog import Column
+from srml_pg.tables.triggers.body import Body
+from srml_pg.tables.triggers.objects import user_path
+from srml_pg.tables.triggers.rows import Code, Keys, collate
+
+_EQUALS = "OPERATOR(pg_catalog.=)"
+_COUNT = "pg_catalog.cardinality($1)"
+
+
+def function(code: Code, keys: Keys, targets: list[Column]) -> str:
+    """A function that takes arrays of keys and values, and tells whether all were stored as given.
+
+    With several targets, each array of values follows one that says which of them to write. The
+    function's search path is wider than the others', so it qualifies all that it uses.
+    """
+    table = keys.table
+    types = [code.key_type(table, keys.columns)]
+    names, assignments, kept = [keys.names], [], []
+    for n, target in enumerate(targets):
+        value, present = f"v.value{n}", f"r.{target.sql}::{target.base}"
+        if len(targets) > 1:
+            types.append("bool")
+            names.append(f"fix{n}")
+            value = f"CASE WHEN v.fix{n} THEN {value} ELSE {present} END"
+        types.append(target.base)
+        names.append(f"value{n}")
+        assignments.append(f"{target.sql} = {value}")
+        kept.append(
+            f"pg_catalog.array_eq(ARRAY[{present}], ARRAY[{value}])"
+            if target.base == "numeric"  # 1.5 is stored as 1.50.
+            else f"pg_catalog.record_image_eq(ROW({present}), ROW({value}))"
+        )
+    same = " AND ".join(
+        f"{c.of('r')} {_EQUALS if c.equals == '=' else c.equals} v.k{n}{collate(c)}"
+        for n, c in enumerate(keys.columns, 1)
+    )
+
+    def update(source: str) -> str:
+        return (
+            f"UPDATE {table.sql} AS r SET {', '.join(assignments)}\n"
+            f"FROM ({source}) AS v({', '.join(names)})\n"
+            f"WHERE {same}\nRETURNING {' AND '.join(kept)} AS kept"
+        )
+
+    places = range(2, len(types) + 1)
+    key = "$1[1]" if types[0] == keys.columns[0].key_type else "($1[1]).*"
+    first = ", ".join([key, *(f"${n}[1]" for n in places)])
+    arrays = ", ".join(f"pg_catalog.unnest((SELECT ${n}))" for n in (1, *places))
+    # The LIMIT removes nothing. It has the planner expect one row, and so probe the index.
+    every = f"SELECT * FROM ROWS FROM ({arrays}) LIMIT (SELECT {_COUNT})"
+    body = Body()
+    stored = body.shared("stored", "bool")
+    with body.when(f"{_COUNT} {_EQUALS} 1"):
+        body.add(f"{update(f'SELECT {first}')} INTO {stored};")
+        body.otherwise()
+        body.add(
+            f"WITH changed AS ({update(every)})\n"
+            f"SELECT pg_catalog.count(*) {_EQUALS} {_COUNT} INTO {stored}\n"
+            "FROM changed AS c WHERE c.kept;"
+        )
+    body.add(f"RETURN {stored} IS TRUE;")
+    signature = f"({', '.join(f'{type_}[]' for type_ in types)}) RETURNS bool"
+    return code.objects.function(
+        code.objects.name(table, "store", signature, [target.name for target in targets]),
+        signature,
+        (user_path(table, code.form.search_path),),
+        body.text(),
+        f"Writes corrections to {table.label}",
+    )
