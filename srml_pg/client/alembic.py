@@ -8,8 +8,12 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from alembic.operations import MigrateOperation, Operations
+from alembic.autogenerate import comparators
+from alembic.operations import MigrateOperation, Operations, ops
+from alembic.util import DispatchPriority
+from sqlalchemy.dialects.postgresql.base import ischema_names
 from sqlalchemy.exc import DBAPIError
+from sqlalchemy.types import NullType
 
 from srml_pg.client.connections import synchronous
 from srml_pg.client.rulefiles import Source, read_rules
@@ -108,3 +112,26 @@ def _run(operations: Operations, operation: ScriptOp) -> None:
         # SQLAlchemy prints the statement after the cause, and this one may hold the whole engine.
         error.statement = operation.script.partition("\n")[0] + " ..."
         raise
+
+
+# The type of a column in the generated tables, which reflection would warn about.
+ischema_names.setdefault("xid8", NullType)
+
+
+@comparators.dispatch_for("schema", priority=DispatchPriority.LAST)
+def _keep_our_tables(context: object, upgrade: ops.UpgradeOps, schemas: object) -> None:
+    """Autogenerate would offer to drop srml's tables, which no model describes."""
+    from srml_pg.client.compiled import TAG
+
+    ours = {
+        (op.schema, op.table_name)
+        for op in upgrade.ops
+        if isinstance(op, ops.DropTableOp)
+        and (op.schema == "srml" or (op.comment or "").startswith(TAG))
+    }
+    upgrade.ops[:] = [
+        op
+        for op in upgrade.ops
+        if not isinstance(op, ops.DropTableOp | ops.ModifyTableOps)
+        or (op.schema, op.table_name) not in ours
+    ]

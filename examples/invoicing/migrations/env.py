@@ -1,17 +1,13 @@
 from alembic import context
 from sqlalchemy import NullPool, create_engine
 
+import srml_pg.alembic  # noqa: F401  (Keeps autogenerate from dropping srml's tables.)
 from invoicing.models import Base
 from invoicing.settings import database_url
 
 
-def include_name(name: str | None, kind: str, parents: object) -> bool:
-    """Compiled rules keep tables of their own, which autogenerate would offer to drop."""
-    return not (kind == "table" and name and name.startswith("srml_"))
-
-
 def migrate(**options: object) -> None:
-    context.configure(target_metadata=Base.metadata, include_name=include_name, **options)
+    context.configure(target_metadata=Base.metadata, **options)
     with context.begin_transaction():
         context.run_migrations()
 
