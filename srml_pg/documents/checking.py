@@ -51,7 +51,8 @@ class Run:
     def _conformance(self) -> Conformance:
         from srml_pg.documents.conformance import Conformance  # A bare srml-def does without.
 
-        return self._cleanup.enter_context(closing(Conformance(self._plan.shapes)))
+        conformance = Conformance(self._plan.shapes, cancellable=self._plan.cancellable)
+        return self._cleanup.enter_context(closing(conformance))
 
     def check(self, tree: Tree, lines: Lines, reopened: int = 0, left_open: int = 0) -> Result:
         """Check the next piece. Its first `reopened` and last `left_open` tags only frame it."""

@@ -22,9 +22,11 @@ from srml_pg.language.schema import XSI_TYPE
 class Conformance:
     """Judges one document, whole or piece by piece. Call `close` when done."""
 
-    def __init__(self, shapes: Shapes) -> None:
+    def __init__(self, shapes: Shapes, *, cancellable: bool) -> None:
         self._shapes = shapes
-        self._structure = Structure(shapes.validator)
+        self._structure = Structure(
+            shapes.validator, short_strides=cancellable and shapes.may_backtrack
+        )
         self._ids: set[str] = set()
 
     def close(self) -> None:

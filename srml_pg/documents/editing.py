@@ -207,7 +207,7 @@ class _Editor:
             else:
                 at, indentation = self._span(previous).end, self._indentation(previous)
             # A comment at the end of a line stays on that line.
-            remark = re.compile(r"[ \t]*+<!--(?:[^-]|-(?!-))*+-->(?=[ \t]*+[\r\n])")
+            remark = re.compile(r"(?s)[ \t]*+<!--(?>.*?-->)(?=[ \t]*+[\r\n])")
             if previous is not None and (found := remark.match(self._text, at)):
                 at = found.end()
             yield Splice(

@@ -80,13 +80,14 @@ class Enforcer:
                 if elements or any(tag in self._plan.shapes.elements for tag in tags):
                     break
             self.matched |= bool(elements)
-            flats = (self._plan.flat[rule.id] for rule in self._plan.rules if rule.root == root)
-            columns = [column for flat in flats if flat for column in flat.columns]
-            self._screens[root] = Screen(self._tree, elements, columns)
+            own = (rule for rule in self._plan.rules if rule.root == root)
+            fields = [field for rule in own for field in self._plan.own_fields[rule.id] or ()]
+            self._screens[root] = Screen(self._tree, elements, fields)
         return self._screens[root]
 
     def _suspects(self, rule: Rule) -> list[Element]:
-        return self._screen(rule.root).suspects(self._plan.flat[rule.id])
+        screen = self._screen(rule.root)
+        return screen.elements if self._plan.own_fields[rule.id] is None else screen.suspects(rule)
 
     def _nodes(self, elements: list[Element]) -> Iterator[ElementNode]:
         return (element_node(self._tree, element) for element in ticked(elements))

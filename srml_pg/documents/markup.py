@@ -16,15 +16,15 @@ from srml_pg.engine.polling import tick
 
 SPACE = " \t\r\n"
 
-# Every repeat is possessive or stops at a fixed text, so no match backtracks.
+# No match backtracks. Groups are atomic rather than possessive, which fails before Python 3.11.5.
 _QUOTED = r""" "[^"]*+" | '[^']*+' """
 _REMARK = r" <!--.*?--> | <\?.*?\?> "
 _TOKEN = rf"""
     (?P<end> </[^<>]*+> )
-  | (?P<start> <[^!?/<>] (?: [^<>"']++ | {_QUOTED} )*+ > )
+  | (?P<start> <[^!?/<>] (?> (?: [^<>"']++ | {_QUOTED} )* ) > )
   | (?P<cdata> <!\[CDATA\[.*?\]\]> )
-  | (?P<other> {_REMARK} | <!DOCTYPE (?: [^\[>"']++ | {_QUOTED} )*+
-        (?: \[ (?: [^\]<"']++ | {_QUOTED} | {_REMARK} | <(?!!--|\?) )*+ \] [^>]*+ )? > )
+  | (?P<other> {_REMARK} | <!DOCTYPE (?> (?: [^\[>"']++ | {_QUOTED} )* )
+        (?: \[ (?> (?: [^\]<"']++ | {_QUOTED} | {_REMARK} | <(?!!--|\?) )* ) \] [^>]*+ )? > )
   | (?P<unfinished> < )
 """
 _ATTRIBUTE = r"""([ \t\r\n]++)([^ \t\r\n=]++)[ \t\r\n]*+=[ \t\r\n]*+("[^"]*+"|'[^']*+')"""
@@ -85,7 +85,7 @@ class Markup:
         name = "[^!?/]" if local_name == "*" else rf"{re.escape(local_name)}[ \t\r\n/>]"
         # A pattern that starts with fixed text is found much faster, so each part must be needed.
         if local_name != "*" and f":{local_name}" in text:
-            name = rf"(?:[^<>:/!? \t\r\n]++:)?+{name}"
+            name = rf"(?:[^<>:/!? \t\r\n]++:)?{name}"
         pattern = f"<{name}()"
         if self.has_remarks:  # Past the prolog, `<` starts a tag unless it is in one of these.
             pattern = rf"(?s)<(?:{name}()|!--.*?-->|\?.*?\?>|!\[CDATA\[.*?\]\]>)"

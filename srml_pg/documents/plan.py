@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from srml_pg.documents.names import Names, local_part
-from srml_pg.documents.screening import flattened
+from srml_pg.documents.screening import own_fields
 from srml_pg.documents.shapes import Shapes
 from srml_pg.documents.tree import Tree
 from srml_pg.engine.correcting import in_dependency_order
@@ -16,11 +16,13 @@ from srml_pg.language.model import Definition, Rule
 class Plan:
     """A rule set, prepared for documents."""
 
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, *, cancellable: bool = False) -> None:
+        self.cancellable = cancellable
+        """Whether to give up speed for the sake of polling often."""
         self.shapes = Shapes(definition.schema)
         self.names = Names(self.shapes.namespace, definition.references)
         self.rules = [rule for rule in definition.rules if not rule.on]
-        self.flat = {rule.id: flattened(rule, self.names) for rule in self.rules}
+        self.own_fields = {rule.id: own_fields(rule, self.names) for rule in self.rules}
         correcting = [rule for rule in self.rules if rule.corrects and not rule.asserts]
         self._reads = {r.id: self._names_in([i.expr for i in r.instances]) for r in correcting}
         self._writes = {rule.id: self._written(rule) for rule in correcting}

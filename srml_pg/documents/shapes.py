@@ -5,6 +5,7 @@ This is the one module that reads the inside of `language.schema`.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from copy import deepcopy
 from functools import cached_property
@@ -15,7 +16,7 @@ from srml_pg.engine.constraints import Matches
 from srml_pg.engine.facets import Constraint, constraints, value_type
 from srml_pg.engine.kinds import Kind, ValueType
 from srml_pg.engine.polling import tick
-from srml_pg.engine.storing import read
+from srml_pg.engine.storing import read, read_all
 from srml_pg.engine.values import WHITE_SPACE, Untyped, Value
 from srml_pg.language.components import BUILT_IN, Component
 from srml_pg.language.model import SimpleType
@@ -70,6 +71,15 @@ class Shape:
             return None
         return read(text, self.value_type)
 
+    def values(self, texts: list[str | None]) -> list[Value | None]:
+        """The values of many nodes, None for absent ones. Also raises for an empty number."""
+        distinct = [text for text in set(texts) if text is not None]
+        if self.value_type.kind is Kind.UNTYPED:
+            values: list[Value] = [Untyped(text.strip(WHITE_SPACE)) for text in distinct]
+        else:
+            values = read_all(distinct, self.value_type)
+        return list(map(dict[object, Value](zip(distinct, values, strict=True)).get, texts))
+
     @cached_property
     def constraints(self) -> tuple[Constraint, ...] | None:
         """What the text must keep. None unless the content is simple."""
@@ -81,14 +91,14 @@ class Shape:
     @cached_property
     def needs_context(self) -> bool:
         """Whether a value also depends on the prefixes in scope, or on the DTD."""
-        return any(part.builtin in _IN_CONTEXT for part in _parts(self.simple))
+        return any(part.builtin in _IN_CONTEXT for part in _members(self.simple))
 
     @cached_property
     def restricted(self) -> bool:
         """Whether the type asks for more than a built-in lexical form."""
         return any(
             part.facets or part.patterns or part.enumerations or part.builtin == "ID"
-            for part in _parts(self.simple)
+            for part in _members(self.simple)
         )
 
     @cached_property
@@ -163,17 +173,41 @@ class Shapes:
 
     @cached_property
     def validator(self) -> etree.XMLSchema:
-        """The XSD without its patterns: libxml2 matches them by backtracking, and cannot stop."""
+        """The XSD without the facets that the engine checks and libxml2 can take too long over."""
         from srml_pg.language.compiling import compile_schema
 
         assert self.schema
-        if next(self.schema._index.components.everywhere("pattern"), None) is None:
+        derivations = self._parts("restriction", "extension", "list", "union")
+        bases = (
+            p.get(key) or "" for p in derivations for key in ("base", "itemType", "memberTypes")
+        )
+        # Only libxml2 can compare names, since it has the prefixes in scope.
+        names = any(re.search(r"\b(QName|NOTATION)\b", base) for base in bases)
+        facets = ("pattern",) if names else ("pattern", "enumeration")
+        if not self._parts(*facets):
             return self.schema.validator()
         copies = {s: Source(s.name, deepcopy(s.root)) for s in self.schema._sources}
         for source, copy in copies.items():
             copy.links = [(copy.root[source.root.index(at)], copies[to]) for at, to in source.links]
-            etree.strip_elements(copy.root, BUILT_IN + "pattern", with_tail=False)
+            etree.strip_elements(copy.root, *(BUILT_IN + each for each in facets), with_tail=False)
         return compile_schema(list(copies.values()))
+
+    @cached_property
+    def may_backtrack(self) -> bool:
+        """Whether a counted repeat may stand in another repeat, which libxml2 is slow to refuse."""
+        counts = [
+            (part.kind, part.get("minOccurs") or "1", part.get("maxOccurs") or "1")
+            for part in self._parts("element", "any", *_GROUPS)
+        ]
+        repeats = any(kind in _GROUPS and most != "1" for kind, _, most in counts)
+        return repeats and any({low, most} - {"0", "1", "unbounded"} for _, low, most in counts)
+
+    @cached_property
+    def has_keys(self) -> bool:
+        return bool(self._parts("key", "unique"))
+
+    def _parts(self, *kinds: str) -> list[Component]:
+        return list(self.schema._index.components.everywhere(*kinds)) if self.schema else []
 
     def places(self, type: Type) -> Iterator[tuple[str, Branches]]:
         assert self.schema
@@ -209,9 +243,9 @@ class Shapes:
         return iter(()) if isinstance(definition, str) else of_type(definition)
 
 
-def _parts(simple: SimpleType | None) -> Iterator[SimpleType]:
+def _members(simple: SimpleType | None) -> Iterator[SimpleType]:
     """A type, and those of its items and members."""
     if simple:
         yield simple
         for part in (simple.item, *simple.members):
-            yield from _parts(part)
+            yield from _members(part)

@@ -41,8 +41,9 @@ class Complaint(NamedTuple):
 class Structure:
     """Judges one document. Call `close` when done, also after an error."""
 
-    def __init__(self, schema: etree.XMLSchema) -> None:
+    def __init__(self, schema: etree.XMLSchema, *, short_strides: bool) -> None:
         self._schema = schema
+        self._stride = 1 if short_strides else _STRIDE
         self._scout = _Validator(schema)
         self._follower: _Validator | None = None
         self._behind: list[str] = []
@@ -54,7 +55,7 @@ class Structure:
             self._catch_up()
         elements: list[Element] = []
         number = reopened
-        for stride in _strides(_plain(tree, reopened, left_open)):
+        for stride in _strides(_plain(tree, reopened, left_open), self._stride):
             if self._scout.feed(stride):
                 elements = elements or list(ticked(tree.root.iter("*")))
                 number += sum(map(_start_tags, ticked(self._behind)))
@@ -140,11 +141,11 @@ def _escaped(found: re.Match[str]) -> str:
     return (found[1] or "").translate(_ESCAPES)
 
 
-def _strides(text: str) -> Iterator[str]:
+def _strides(text: str, length: int) -> Iterator[str]:
     """Stretches that each end just before a start tag."""
     start, boundary = 0, re.compile("<[^/]")
     while start < len(text):
-        found = boundary.search(text, start + _STRIDE)
+        found = boundary.search(text, start + length)
         end = found.start() if found else len(text)
         yield text[start:end]
         start = end

@@ -140,11 +140,6 @@ class Tree:
             shape = outer.child(str(element.tag))
         return self.shapes.with_xsi_type(shape, element) if self.has_xsi else shape
 
-    def shapes_of(self, elements: list[Element]) -> list[Shape]:
-        if not self.has_xsi and len({(e.getparent(), e.tag) for e in ticked(elements)}) == 1:
-            return [self.shape_of(elements[0])] * len(elements)
-        return list(map(self.shape_of, ticked(elements)))
-
     def start(self, element: Element) -> int:
         """The offset of the start tag of an element that is in the text."""
         if element not in self._starts:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import plpy
 
 from srml_pg.documents.checking import check
+from srml_pg.documents.markup import tokens
 from srml_pg.documents.plan import Plan
 from srml_pg.documents.results import Result
 from srml_pg.documents.tree import Tree, ticked
@@ -20,7 +21,11 @@ from srml_pg.server.errors import fail
 
 # Past these, a single call into libxml2 could outlast statement_timeout by more than a second.
 MAX_CHARACTERS = 16_000_000
+MAX_ELEMENTS = 1_000_000
+MAX_KEYED_ELEMENTS = 100_000
+"""Under an XSD with `xsd:key` or `xsd:unique`, whose values are all compared at once."""
 MAX_ATTRIBUTES = 2_000
+MAX_CDATA_SECTIONS = 100
 
 _MAX_CACHED = 50
 _plans: dict[str, tuple[Definition, Plan]] = {}
@@ -45,7 +50,7 @@ def correct(ruleset: str, document: str) -> str:
 
 def _checked(ruleset: str, document: str) -> tuple[Tree, Result]:
     plan = _plan(ruleset)
-    _refuse_oversized(document)
+    _refuse_oversized(document, plan)
     tree = plan.parse(document)
     result = check(plan, tree)
     for warning in result.warnings:
@@ -58,19 +63,30 @@ def _plan(ruleset: str) -> Plan:
     if ruleset not in _plans or _plans[ruleset][0] is not definition:
         if len(_plans) >= _MAX_CACHED:
             _plans.clear()
-        _plans[ruleset] = definition, Plan(definition)
+        _plans[ruleset] = definition, Plan(definition, cancellable=True)
     return _plans[ruleset][1]
 
 
-def _refuse_oversized(document: str) -> None:
-    hint = "Use srml-pg validate, which has no such limit."
+def _refuse_oversized(document: str, plan: Plan) -> None:
+    def refuse(whole: str, limit: int, parts: str) -> NoReturn:
+        hint = "srml-pg validate has no such limit."
+        fail("54000", f"{whole} has more than {limit:,} {parts}", hint)
+
     if len(document) > MAX_CHARACTERS:
-        fail("54000", f"the document has more than {MAX_CHARACTERS:,} characters", hint)
-    # libxml2 takes quadratic time over the attributes of one element.
-    for long in ticked(re.finditer(f"<[^<]{{{5 * MAX_ATTRIBUTES},}}+", document)):
-        tag = re.match(r"""<[^!?](?:[^>"']++|"[^"]*+"|'[^']*+')*+""", long[0])
-        if tag and len(re.findall(r""""[^"]*+"|'[^']*+'""", tag[0])) > MAX_ATTRIBUTES:
-            fail("54000", f"an element has more than {MAX_ATTRIBUTES:,} attributes", hint)
+        refuse("the document", MAX_CHARACTERS, "characters")
+    most_elements = MAX_KEYED_ELEMENTS if plan.shapes.has_keys else MAX_ELEMENTS
+    elements = sections = 0
+    for token in ticked(tokens(document)):
+        sections = sections + 1 if token.lastgroup == "cdata" else 0
+        if sections > MAX_CDATA_SECTIONS:
+            refuse("one text", MAX_CDATA_SECTIONS, "CDATA sections")
+        if token.lastgroup == "start":
+            elements += 1
+            if elements > most_elements:
+                refuse("the document", most_elements, "elements")
+            is_long = token.end() - token.start() > MAX_ATTRIBUTES
+            if is_long and len(re.findall(r""""[^"]*"|'[^']*'""", token[0])) > MAX_ATTRIBUTES:
+                refuse("an element", MAX_ATTRIBUTES, "attributes")
 
 
 @contextmanager

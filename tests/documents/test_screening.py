@@ -27,6 +27,7 @@ MORE_RULES = on(
 def test_screening_changes_no_result(rules, declarations, monkeypatch):
     pick, rules = random.Random(3), ruleset(rules, declarations)
     text = "<order>" + "".join(random_item(pick) for _ in range(400)) + "</order>"
+    monkeypatch.setattr(screening.screening, "BATCH", 4)  # One odd value spoils its batch.
     screened = rules.correct(text)
     monkeypatch.setattr(screening, "_WORTHWHILE", 10**9)
     assert screened == rules.correct(text)
@@ -34,9 +35,9 @@ def test_screening_changes_no_result(rules, declarations, monkeypatch):
     assert screened.corrections
 
 
-def test_equal_elements_are_judged_once(monkeypatch):
+def test_only_suspects_are_judged_one_by_one(monkeypatch):
     calls, failures = [], Judge.failures
     monkeypatch.setattr(Judge, "failures", lambda *args: calls.append(1) or failures(*args))
-    text = "<r>" + "<i><a>1</a></i><i><a>2</a></i>" * 500 + "</r>"
-    assert ruleset(on("i", 'assert="a > 0"')).validate(text).valid
-    assert len(calls) == 2
+    text = "<r>" + "<i><a>1</a></i><i><a>2</a></i>" * 500 + "<i><a>0</a></i></r>"
+    assert not ruleset(on("i", 'assert="a > 0"')).validate(text).valid
+    assert len(calls) == 1

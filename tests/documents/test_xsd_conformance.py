@@ -22,7 +22,7 @@ MANY = 'minOccurs="0" maxOccurs="unbounded"'
 DIGITS = restriction("digits", "xs:string", '<xs:pattern value="[0-9]+"/>')
 
 
-@pytest.mark.parametrize("stride", [7, 200, 16_384])
+@pytest.mark.parametrize("stride", [1, 200, 16_384])
 def test_places_are_those_that_libxml2_finds_on_a_tree(stride, monkeypatch):
     monkeypatch.setattr(structure, "_STRIDE", stride)
     declarations = ORDER_TYPES.replace('type="code"', 'type="xs:token"').replace(
@@ -52,6 +52,8 @@ def test_places_are_those_that_libxml2_finds_on_a_tree(stride, monkeypatch):
         ("xs:QName", "unbound:name", False),
         ("digits", "12<!-- c -->3", True),
         ("digits", "12a", False),
+        ("size", " 01.0", True),
+        ("size", "2", False),
         ("nested", "a" * 5000, False),
         ("small", "1" + "0" * 40, True),
         ("small", "1" + "0" * 39 + "1", False),
@@ -65,6 +67,7 @@ def test_values_get_the_engines_verdict(type, value, valid):
         element("r", field("a", type))
         + DIGITS
         + restriction("nested", "xs:string", '<xs:pattern value="(a|aa)*(a+)+b"/>')
+        + restriction("size", "xs:decimal", '<xs:enumeration value="1"/>')
         + restriction("small", "xs:double", '<xs:maxInclusive value="1e40"/>')
         + '<xs:simpleType name="either"><xs:union memberTypes="digits xs:boolean"/></xs:simpleType>'
     )
@@ -99,6 +102,15 @@ def test_patterns_apply_wherever_their_type_does(content, path):
     )
     found = ruleset(ANY_RULE, declarations).validate(f"<r {XSI}>{content}</r>").violations
     assert [each.path for each in found] == ([path] if path else [])
+
+
+def test_an_enumeration_of_names_goes_by_namespace():
+    declarations = element("r", field("a", "name", MANY)) + restriction(
+        "name", "xs:QName", '<xs:enumeration value="p:x"/>'
+    )
+    rules = ruleset(ANY_RULE, declarations, 'xmlns:p="urn:p"')
+    found = rules.validate('<r xmlns:q="urn:p" xmlns:p="urn:q"><a>q:x</a><a>p:x</a></r>').violations
+    assert [each.path for each in found] == ["/r/a[2]"]
 
 
 def test_identifiers_and_keys_are_unique():

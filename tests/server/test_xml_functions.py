@@ -77,6 +77,8 @@ def test_a_change_to_the_rule_set_or_its_include_is_followed(db):
         ("orders", "<a/>\n<b/>", "2200M", "line 2: malformed"),
         ("orders", '<!DOCTYPE a [<!ENTITY e SYSTEM "e.txt">]><a>&e;</a>', "2200M", "never read"),
         ("orders", "<a" + "".join(f' a{n}="1"' for n in range(2001)) + "/>", "54000", "2,000 attr"),
+        ("orders", "<a>" + "<![CDATA[x]]>y" * 101 + "</a>", "54000", "100 CDATA"),
+        ("orders", "<b>" + "<a/>" * 1_000_000 + "</b>", "54000", "1,000,000 elements"),
         ("orders", f"<a>{('<b>' + 'x' * 1_000_000 + '</b>') * 16}</a>", "54000", "16,000,000"),
     ],
     ids=lambda value: value[:12],
