@@ -25,6 +25,17 @@ END
 $$;
 COMMENT ON FUNCTION srml._slot IS 'Which of a key''s markers this transaction takes to read it';
 
+CREATE OR REPLACE FUNCTION srml._is_private(relation regclass) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE
+AS $$
+BEGIN
+    -- IMMUTABLE so that it is asked once per plan. A GRANT discards every plan that names the relation.
+    RETURN NOT EXISTS (SELECT FROM pg_class c, aclexplode(c.relacl) AS a
+                       WHERE c.oid = relation AND a.grantee <> c.relowner);
+END
+$$;
+COMMENT ON FUNCTION srml._is_private IS 'Whether nothing has been granted on a relation';
+
 CREATE OR REPLACE FUNCTION srml._require_visible(schema name, function name) RETURNS void
 LANGUAGE plpgsql STABLE
 AS $$

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from srml_pg.engine.correcting import in_dependency_order
-from srml_pg.tables.bound import BoundRule, Check, Link, Walk
+from srml_pg.language import tree
+from srml_pg.tables.bound import BoundRule, Check, ColumnTest, Link, Walk
 from srml_pg.tables.catalog import Column, Table
 
 
@@ -108,3 +109,29 @@ def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:
 
 def depends(reader: Check, writer: BoundRule) -> bool:
     return any(True for _ in walks_to(reader, writer))
+
+
+def rereads_target(rule: BoundRule) -> bool:
+    """Whether a correction could change its own result. Keeping the present value cannot."""
+
+    def is_target(expr: tree.Expr) -> bool:
+        return isinstance(expr, tree.Target) or expr == rule.rule.target
+
+    def reads(expr: tree.Expr) -> bool:
+        match expr:
+            case tree.Path(tree.Variable(tree.OLD), tree.Step(test=ColumnTest())):
+                return False
+            case tree.Step(test=ColumnTest(column)) if column == rule.target or column.generated:
+                return True
+        return isinstance(expr, tree.Target) or any(map(reads, tree.operands(expr)))
+
+    def computes_from(expr: tree.Expr) -> bool:
+        if isinstance(expr, tree.If):
+            return (
+                reads(expr.condition) or computes_from(expr.then) or computes_from(expr.otherwise)
+            )
+        return not is_target(expr) and reads(expr)
+
+    instances = rule.rule.instances
+    several = len(instances) > 1 and not rule.rule.match_any
+    return several or any(computes_from(instance.expr) for instance in instances)

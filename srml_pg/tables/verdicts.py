@@ -83,6 +83,8 @@ class Verdicts:
         for column in map(table.column, table.key):
             value = f"{alias}.{column.sql}"
             plain = not column.opaque and column.type.labels is None
+            if column.type.float_bits:  # Its own spelling follows extra_float_digits.
+                value = f"({self.spelled(column, value)})::numeric"
             pairs.append(
                 f"{literal(column.name)}, {value if plain else self.spelled(column, value)}"
             )

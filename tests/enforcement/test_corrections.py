@@ -114,7 +114,8 @@ def test_the_xsd_types_the_columns(site):
                 at = '2030-01-01 00:59+01', opens = '08:00:01', mood = 'ok', uid = repeat('A',
                     32)::uuid""")
     bad = {
-        "big": "1e60 + 0.5", "small": "256", "price": "1.005", "flag": "false", "day": "'2019-12-31'",
+        "big": "1e60 + 0.5", "small": "256", "price": "1.005", "flag": "false",
+        "day": "'2019-12-31'",
         "at": "'2030-01-01 01:00+01'", "opens": "'08:00'", "mood": "'sad'",
         "uid": "repeat('b', 32)::uuid", "short_code": "NULL",
     }  # fmt: skip

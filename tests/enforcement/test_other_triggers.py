@@ -74,3 +74,11 @@ def test_generated_columns(site):
     assert site.value("UPDATE b SET n = 4 RETURNING label") == "#8"
     assert site.value("SELECT total FROM a") == 8
     assert names(site.refused("UPDATE b SET n = 5")) == ["small"]
+
+
+def test_a_trigger_that_meddles_with_another_target_during_a_correction(billing):
+    billing.load(TOTAL, rule("invoice", "n", target="note", value="count(line)", mode="correct"))
+    billing.run(add(1, 5))
+    trigger(billing, "~~last", "BEFORE UPDATE", "invoice", "NEW.note := 'mine'; RETURN NEW")
+    assert names(billing.refused("UPDATE line SET amount = 6, id = 1")) == ["n"]
+    assert names(billing.refused("UPDATE line SET amount = 6")) == ["n"]

@@ -163,3 +163,43 @@ def test_a_long_evaluation_can_be_cancelled(billing):
     billing.run("SET statement_timeout = 300")
     with pytest.raises(psycopg.errors.QueryCanceled):
         billing.run(add(1, 1))
+
+
+@pytest.mark.parametrize("granted", [False, True])
+def test_a_writer_cannot_vouch_for_a_total(billing, clerk, granted):
+    """Not by replaying a real voucher, and not by making one up with a grant on its sequence."""
+    billing.load(TOTAL)
+    billing.run("""
+        GRANT SELECT, UPDATE ON invoice TO clerk; CREATE TABLE heard (voucher text);
+        GRANT INSERT ON heard TO clerk;
+        CREATE FUNCTION overhear() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+            INSERT INTO heard VALUES (current_setting('srml.voucher')); RETURN NULL; END$$;
+        CREATE TRIGGER overhear AFTER UPDATE ON invoice EXECUTE FUNCTION overhear()""")
+    billing.run(add(1, 5))
+    voucher = billing.value("SELECT voucher FROM heard")
+    clerk.execute(add(2, 5))
+    if granted:
+        named = (
+            "SELECT oid::regclass::text FROM pg_class WHERE relkind = 'S' AND relname ~ 'voucher'"
+        )
+        billing.run(f"GRANT ALL ON SEQUENCE {billing.value(named)} TO clerk")
+        clerk.execute("SELECT setval(%s, %s)", (billing.value(named), int(voucher.split(":")[1])))
+    clerk.execute("""
+        CREATE TEMP TABLE lever (); CREATE FUNCTION own.pull() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN UPDATE public.invoice SET total = 777 WHERE id = 1; RETURN NULL; END';
+        CREATE TRIGGER pull AFTER INSERT ON lever EXECUTE FUNCTION own.pull();
+        GRANT USAGE ON SCHEMA own TO PUBLIC""")
+    clerk.execute("SELECT set_config('srml.voucher', %s, false)", (voucher,))
+    clerk.execute("INSERT INTO lever DEFAULT VALUES")
+    assert totals(billing) == [5, 5, 0]
+
+
+def test_a_hostile_path_changes_nothing_for_rules_on_one_row(billing, clerk):
+    billing.load(rule("line", "positive", check="amount > 0"))
+    clerk.execute("""
+        CREATE FUNCTION own.yes(numeric, int) RETURNS bool LANGUAGE sql AS 'SELECT true';
+        CREATE OPERATOR own.> (FUNCTION = own.yes, LEFTARG = numeric, RIGHTARG = int);
+        CREATE FUNCTION own.cardinality(jsonb[]) RETURNS int LANGUAGE sql AS 'SELECT 0';
+        CREATE DOMAIN own.jsonb AS bool; SET search_path = own, pg_catalog, public""")
+    assert names(refused(clerk, add(1, 0))) == ["positive"]
+    clerk.execute(add(1, 1))

@@ -29,7 +29,7 @@ BEGIN
     FOR member IN
         SELECT o.* FROM pg_depend, pg_identify_object(classid, objid, 0) o
         WHERE refclassid = 'pg_namespace'::regclass AND refobjid = 'srml'::regnamespace
-          AND o.type IN ('table', 'function') AND starts_with(o.identity, 'srml._g')
+          AND o.type IN ('table', 'sequence', 'function') AND starts_with(o.identity, 'srml._g')
           AND classid || '/' || objid <> ALL (ours)
     LOOP
         EXECUTE format('ALTER EXTENSION srml ADD %s %s', member.type, member.identity);

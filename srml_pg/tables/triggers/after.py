@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from srml_pg.tables.bound import Check, Walk
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.triggers import judging, locking, logbook, reach
+from srml_pg.tables.sqlgen import pinned
+from srml_pg.tables.triggers import judging, locking, logbook, reach, vouching
 from srml_pg.tables.triggers.body import Aggregate
 from srml_pg.tables.triggers.judging import Docket
 from srml_pg.tables.triggers.rows import Code, Rows, only_one, select_list
@@ -66,6 +67,23 @@ def enforce(code: Code, write: Write, events: list[Check]) -> None:
     judging.conclude(code, docket, affected, at_commit=False, events=_events(code, write, events))
 
 
+def enforce_bare(code: Code, write: Write) -> None:
+    """`enforce` for rules that only compute on their own row, in a function that runs as the
+    writer. SET clauses would cost a one-row statement a tenth of its time, so it qualifies every
+    name until it has a doubt, and only then sets the search path."""
+    body, checks = code.body, [c for c in code.plan.checks_on(write.table) if not c.on]
+    if not checks:
+        return
+    holds = pinned(code.verdicts.holds(checks, code.verdicts.query()))
+    body.add(f"PERFORM FROM {write.rows.source} WHERE NOT {holds}\nLIMIT 1;")
+    with body.when("FOUND"):
+        path = body.shared("writers_path", "pg_catalog.text")
+        body.add(f"{path} := pg_catalog.current_setting('search_path');")
+        body.add("SET LOCAL search_path = pg_catalog, pg_temp;")
+        judging.refuse(code, Docket({write.rows: checks}), at_commit=False)
+        body.add(f"PERFORM set_config('search_path', {path}, true);")
+
+
 def judge_events(code: Code, write: Write, events: list[Check], *, at_commit: bool) -> None:
     """Judges rules with `on`, and nothing else."""
     if not all(check.local for check in events) and not code.plan.warns:
@@ -88,20 +106,22 @@ def recheck(code: Code, table: Table) -> None:
     for scope in code.plan.scopes:
         if table in (scope.table, *(link.child for link in scope.links if not link.firm)):
             locking.forget(code, scope, None)
-    judging.conclude(code, Docket(), affected, at_commit=False)
+    judging.conclude(code, Docket(), affected, at_commit=False, locked=False)
 
 
 def require_all_rows(code: Code, table: Table) -> None:
     """A scan of the whole table must not miss rows that are newer than the snapshot."""
     if not code.plan.warns:
         with code.body.when(locking.old_snapshot(code)):
-            code.body.add(f"PERFORM {code.form.helper('require_fresh')}({literal(table.sql)});")
+            code.body.add(f"PERFORM {code.form.helper('require_fresh')}({_regclass(table)});")
 
 
 def _changed(code: Code, write: Write, check: Check, walk: Walk) -> Rows:
     if write.event != "update":
         return write.rows
-    return code.differing(write.table, check.reads[walk], write.new, write.old)
+    vouched = None if walk else vouching.vouched(code, check)
+    excused = {check.target: vouched} if check.target and vouched else {}
+    return code.differing(write.table, check.reads[walk], write.new, write.old, excused)
 
 
 def _lock_for_events(code: Code, write: Write, events: list[Check]) -> None:
@@ -158,3 +178,8 @@ def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
                 gone = f"{count} <> 2 * cardinality({keys.variable})"
             with code.body.when(gone):
                 locking.forget(code, scope, keys)
+
+
+def _regclass(table: Table) -> str:
+    # Not `table.sql`, whose escapes for line ends regclass does not read.
+    return f"format('%I.%I', {literal(table.schema)}, {literal(table.name)})::regclass"

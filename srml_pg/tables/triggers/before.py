@@ -9,10 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from srml_pg.engine.correcting import MAX_PASSES
-from srml_pg.language import tree
-from srml_pg.tables.bound import BoundRule, ColumnTest
+from srml_pg.tables.bound import BoundRule
 from srml_pg.tables.catalog import Column, Table
-from srml_pg.tables.plan import by_name, depends
+from srml_pg.tables.plan import by_name, depends, rereads_target
 from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen import pinned
 from srml_pg.tables.triggers import fixing, logbook, reach
@@ -40,7 +39,7 @@ class _Corrector:
         self._rules = rules
         self._columns = code.plan.columns[table]
         self._repeats = any(
-            _rereads_target(rule) or any(depends(rule, later) for later in rules[at + 1 :])
+            rereads_target(rule) or any(depends(rule, later) for later in rules[at + 1 :])
             for at, rule in enumerate(rules)
         )
         self._may_move = table.kind == "p" and any("insert" in rule.on for rule in rules)
@@ -196,29 +195,3 @@ class _Corrector:
         if self._repeats:
             restless = body.shared("restless", "int4[]")
             body.add(f"changed := true;\n{restless} := {restless} || {code.plan.number(rule)};")
-
-
-def _rereads_target(rule: BoundRule) -> bool:
-    """Whether a correction could change its own result. Keeping the present value cannot."""
-
-    def is_target(expr: tree.Expr) -> bool:
-        return isinstance(expr, tree.Target) or expr == rule.rule.target
-
-    def reads(expr: tree.Expr) -> bool:
-        match expr:
-            case tree.Path(tree.Variable(tree.OLD), tree.Step(test=ColumnTest())):
-                return False
-            case tree.Step(test=ColumnTest(column)) if column == rule.target or column.generated:
-                return True
-        return isinstance(expr, tree.Target) or any(map(reads, tree.operands(expr)))
-
-    def computes_from(expr: tree.Expr) -> bool:
-        if isinstance(expr, tree.If):
-            return (
-                reads(expr.condition) or computes_from(expr.then) or computes_from(expr.otherwise)
-            )
-        return not is_target(expr) and reads(expr)
-
-    instances = rule.rule.instances
-    several = len(instances) > 1 and not rule.rule.match_any
-    return several or any(computes_from(instance.expr) for instance in instances)

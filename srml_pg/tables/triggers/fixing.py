@@ -10,7 +10,7 @@ from srml_pg.tables import reports
 from srml_pg.tables.bound import BoundRule, Check, Walk
 from srml_pg.tables.plan import Plan, walks_to
 from srml_pg.tables.quoting import literal
-from srml_pg.tables.triggers import logbook, storing
+from srml_pg.tables.triggers import logbook, storing, vouching
 from srml_pg.tables.triggers.objects import BY_INDEX
 from srml_pg.tables.triggers.rows import Code, Keys, Rows, rows_of, select_list
 
@@ -44,7 +44,7 @@ def ask_python(code: Code, rule: BoundRule, row: str, old: str | None, stored: s
     return f"srml._wanted({literal(code.form.evaluator)}, {code.plan.number(rule)}, {images})"
 
 
-def fix(code: Code, affected: dict[Check, Keys]) -> list[Fix]:
+def fix(code: Code, affected: dict[Check, Keys], *, locked: bool) -> list[Fix]:
     """Corrects the affected rows, with one UPDATE for each table where it can."""
     groups: list[list[BoundRule]] = []
     for rule in code.plan.corrections:
@@ -55,10 +55,14 @@ def fix(code: Code, affected: dict[Check, Keys]) -> list[Fix]:
                 groups.append([rule])
             else:
                 group.append(rule)
-    return [_fix(code, rules, code.union(affected[rule] for rule in rules)) for rules in groups]
+    fixes = []
+    for rules in groups:
+        own = {rule: affected[rule] for rule in rules}
+        fixes.append(_fix(code, rules, code.union(own.values()), own if locked else {}))
+    return fixes
 
 
-def _fix(code: Code, rules: list[BoundRule], keys: Keys) -> Fix:
+def _fix(code: Code, rules: list[BoundRule], keys: Keys, locked: dict[BoundRule, Keys]) -> Fix:
     body, table = code.body, keys.table
     targets = [rule.target for rule in rules if rule.target]
     needed = " OR ".join(f'r."#fix{n}"' for n in range(len(rules)))
@@ -89,7 +93,8 @@ def _fix(code: Code, rules: list[BoundRule], keys: Keys) -> Fix:
                 logbook.note(code, rule, "r", f'r."#value{n}"', rest, deeper=1)
         store = storing.function(code, keys, targets)
         # Alone in its condition, since the planner drops a call whose result cannot matter.
-        with body.when(f"NOT {store}({', '.join(arrays.values())})"):
+        call = f"NOT {store}({', '.join(arrays.values())})"
+        with vouching.vouch(code, keys, locked), body.when(call):
             body.add(f"{doubt} := true;")
     return Fix(keys, doubt, f"cardinality({found}) = cardinality({keys.variable}) AND NOT {doubt}")
 
@@ -101,12 +106,16 @@ def _wanted(code: Code, rules: list[BoundRule], rows: Rows) -> str:
     for n, rule in enumerate(rules):
         assert rule.target
         sql, base = code.verdicts.correcting(rule, query), rule.target.base
-        needed, value = sql.needed, f"(CASE WHEN {sql.needed} THEN {sql.value} END)::{base}"
+        present = f" ELSE r.{rule.target.sql}::{base}" if len(rules) > 1 else ""
+        needed, value = (
+            sql.needed,
+            f"(CASE WHEN {sql.needed} THEN {sql.value}{present} END)::{base}",
+        )
         if sql.unsure:
             answer = f"CASE WHEN {sql.unsure} THEN {ask_python(code, rule, 'r', None, 'r')} END"
             asked += f"\nCROSS JOIN LATERAL (SELECT {answer} OFFSET 0) AS p{n}(answer)"
             needed = f"({needed} OR p{n}.answer IS NOT NULL)"
-            value = f"coalesce(p{n}.answer[1]::{base}, {value})"
+            value = f"CASE WHEN p{n}.answer IS NULL THEN {value} ELSE p{n}.answer[1]::{base} END"
         holds = code.verdicts.holds([rule], query)
         outputs += [f'{holds} AS "#holds{n}"', f'{needed} AS "#fix{n}"', f'{value} AS "#value{n}"']
         if logbook.logs(code, rule):
@@ -152,6 +161,6 @@ def _catching_up(outer: Code, rule: BoundRule) -> str:
     earlier = order[: order.index(rule)]
     needs = upstream(code.plan, rule, rule.deferred)
     catch_up(code, [(rows_of(keys), walk, other) for walk, other in needs if other in earlier])
-    _fix(code, [rule], keys)
+    _fix(code, [rule], keys, {})
     comment = f"Applies the correction {rule.id} to rows of {table.label}"
     return code.objects.function(name, signature, (BY_INDEX,), code.body.text(), comment)

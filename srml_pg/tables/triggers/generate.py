@@ -45,9 +45,12 @@ def _after(objects: Objects, table: Table, event: str) -> None:
     rest = [check for check in events if check not in (*deferred, *early)]
     timing = f"AFTER {event.upper()}"
 
-    code = Code(objects)
-    after.enforce(code, after.statement_write(table, event), rest)
-    if name := _trigger_function(code, table, event):
+    code, write = Code(objects), after.statement_write(table, event)
+    if bare := event != "delete" and not rest and _only_computes(objects, table):
+        after.enforce_bare(code, write)
+    else:
+        after.enforce(code, write, rest)
+    if name := _trigger_function(code, table, event, bare=bare):
         _on_each_level(objects, table, name, timing, f"REFERENCING {_TRANSITIONS[event]} ")
         if table.kind == "p" and not objects.form.evaluator:
             _for_later_partitions(objects, table, event, rest)
@@ -124,17 +127,43 @@ def _rows_in(table: Table, relation: str) -> str:
     return f"(SELECT * FROM {table.sql} AS t WHERE t.tableoid IN ({leaves}))"
 
 
+def _only_computes(objects: Objects, table: Table) -> bool:
+    """Whether all that a write to `table` sets off is arithmetic on the written rows."""
+    plan = objects.plan
+    checks = [check for check in plan.checks if table in map(check.table_at, check.reads)]
+    # The writer must be able to name our helpers and the columns' types.
+    reachable = bool(objects.form.evaluator) or objects.form.schema == table.schema
+    built_in = not any(column.base.startswith('"') for column in plan.columns[table])
+    return (
+        reachable
+        and built_in
+        and not plan.warns
+        and all(
+            check.local
+            and len(check.message_reads) <= 1
+            and not (
+                check.deferred or check.ruleset in plan.logged or check in objects.verdicts.slow
+            )
+            and not any(column.type.float_bits for column in check.reads[()])
+            for check in checks
+        )
+    )
+
+
 def _reads_children(check: Check) -> bool:
     return any(walk and not walk[0].up for walk in check.reads)
 
 
-def _trigger_function(code: Code, table: Table, role: str, by_index: bool = True) -> str | None:
+def _trigger_function(
+    code: Code, table: Table, role: str, by_index: bool = True, bare: bool = False
+) -> str | None:
     if not code.body:
         return None
     code.body.add("RETURN NULL;")
     name = code.objects.name(table, role)
     linked = any(not c.local and table in map(c.table_at, c.reads) for c in code.plan.checks)
-    options = (*AS_OWNER, BY_INDEX) if by_index and linked else AS_OWNER
+    options: tuple[str, ...] = (*AS_OWNER, BY_INDEX) if by_index and linked else AS_OWNER
+    options = () if bare else options
     comment = f"Keeps the rules that read {table.label}"
     code.objects.function(name, "() RETURNS trigger", options, code.body.text(), comment)
     return name

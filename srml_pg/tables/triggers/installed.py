@@ -14,7 +14,8 @@ _OBJECTS = """
 SELECT json_build_array(o.name, o.kind, o.body, o.definer, pg_get_userbyid(o.owner))::text
 FROM (SELECT pronamespace, proname, 'FUNCTION', prosrc, prosecdef, proowner FROM pg_proc
       UNION ALL
-      SELECT relnamespace, relname, CASE relkind WHEN 'c' THEN 'TYPE' ELSE 'TABLE' END, NULL, false,
+      SELECT relnamespace, relname, CASE relkind WHEN 'c' THEN 'TYPE' WHEN 'S'
+          THEN 'SEQUENCE' ELSE 'TABLE' END, NULL, false,
              relowner FROM pg_class) AS o(namespace, name, kind, body, definer, owner)
 JOIN pg_namespace n ON n.oid = o.namespace
 WHERE n.nspname = $1::text AND o.name = ANY (ARRAY(SELECT

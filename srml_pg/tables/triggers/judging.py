@@ -67,13 +67,14 @@ def conclude(
     affected: dict[Check, Keys],
     *,
     at_commit: bool,
+    locked: bool = True,
     events: tuple[Rows, list[Check]] | None = None,
 ) -> None:
     """Corrects the affected rows, judges them with the docket and `events`, and queues the rest."""
     later = {c: keys for c, keys in affected.items() if c.deferred and not at_commit}
     now = {check: keys for check, keys in affected.items() if check not in later}
     fixed = [] if code.plan.warns else [check for check in now if fixing.by_update(check)]
-    fixes = fixing.fix(code, {check: now[check] for check in fixed})
+    fixes = fixing.fix(code, {check: now[check] for check in fixed}, locked=locked)
     docket.doubts += [fix.doubt for fix in fixes]
     locking.settle_up(code, {fix.keys: fix.updated_all for fix in fixes})
     code.body.end_scans()
@@ -88,7 +89,7 @@ def conclude(
             if code.plan.warns:
                 _warn(code, docket)
             else:
-                _refuse(code, docket, at_commit)
+                refuse(code, docket, at_commit=at_commit)
     # Last, because under SET CONSTRAINTS IMMEDIATE they are judged as soon as they are queued.
     for table in dict.fromkeys(check.table for check in later):
         _defer(code, code.union(keys for check, keys in later.items() if check.table == table))
@@ -103,9 +104,10 @@ def _violations(code: Code, docket: Docket, limit: str) -> str:
     return ("\nUNION\n" if code.plan.warns else "\nUNION ALL\n").join(parts)
 
 
-def _refuse(code: Code, docket: Docket, at_commit: bool) -> None:
+def refuse(code: Code, docket: Docket, *, at_commit: bool) -> None:
+    """Raises the docket's violations, if it has any."""
     body = code.body
-    found = body.shared("violations", "jsonb[]")
+    found = body.shared("violations", "pg_catalog.jsonb[]")
     find = f"{found} := ARRAY(\n{_violations(code, docket, f' LIMIT {MAX_REPORTED}')});"
     needs = [
         (rows, walk, rule)

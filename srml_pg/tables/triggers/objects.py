@@ -53,7 +53,7 @@ class Form:
 
 @dataclass(frozen=True)
 class Generated:
-    kind: Literal["TYPE", "TABLE", "VIEW", "FUNCTION"]
+    kind: Literal["TYPE", "SEQUENCE", "TABLE", "VIEW", "FUNCTION"]
     name: str
     create: str
     comment: str
@@ -107,7 +107,7 @@ class Objects:
     @property
     def generated(self) -> list[Generated]:
         """In an order in which they can be created."""
-        order = ("TYPE", "TABLE", "VIEW", "FUNCTION")
+        order = ("TYPE", "SEQUENCE", "TABLE", "VIEW", "FUNCTION")
         return sorted(self._generated.values(), key=lambda made: order.index(made.kind))
 
     def name(self, table: Table, role: str, *distinct: object) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from srml_pg.tables.bound import Hop, Walk
@@ -13,6 +13,11 @@ from srml_pg.tables.triggers.body import Aggregate, Body
 from srml_pg.tables.triggers.objects import Generated, Objects
 
 Columns = tuple[Column, ...]
+
+Excused = Mapping[Column, str]
+"""Columns whose change does not count while a variable is true."""
+
+_NONE: Excused = {}
 
 
 @dataclass(frozen=True)
@@ -148,8 +153,8 @@ class Code:
             return rows.keys
         values = [f"r.{column.sql}" for column in own]
         key = self.key_value(table, columns, values)
-        # num_nulls, because IS NOT NULL would look inside a composite value.
-        present = f"num_nulls({', '.join(values)}) = 0"
+        # IS NOT NULL would look inside a composite value.
+        present = " AND ".join(f"{value} IS DISTINCT FROM NULL" for value in values)
         wanted = Aggregate(
             f"array_agg(DISTINCT {key}) FILTER (WHERE {present})",
             f"{self.key_type(table, columns)}[]",
@@ -163,14 +168,19 @@ class Code:
     def identities(self, rows: Rows) -> Keys:
         return self.keys(rows, rows.table.identity, rows.table, rows.table.identity)
 
-    def differ(self, columns: Iterable[Column], one: str, other: str) -> str:
+    def differ(
+        self, columns: Iterable[Column], one: str, other: str, excused: Excused = _NONE
+    ) -> str:
         """The condition that two versions of a row differ in any of `columns`, as rules see it."""
-        text = self.form.helper("text")
         tests = (
-            " IS DISTINCT FROM ".join(comparable(c, f"{row}.{c.sql}", text) for row in (one, other))
+            " IS DISTINCT FROM ".join(self._compared(c, row, excused) for row in (one, other))
             for c in by_name(set(columns))
         )
         return f"({' OR '.join(tests) or 'false'})"
+
+    def _compared(self, column: Column, row: str, excused: Excused) -> str:
+        value = comparable(column, f"{row}.{column.sql}", self.form.helper("text"))
+        return f"CASE WHEN NOT {excused[column]} THEN {value} END" if column in excused else value
 
     def link_keys(self, rows: Rows, hop: Hop) -> Keys:
         """The keys by which `rows` are linked through `hop`."""
@@ -196,14 +206,16 @@ class Code:
         variable = self.body.aggregate("keys", wanted, source, guard)
         return Keys(variable, first.table, first.columns)
 
-    def differing(self, table: Table, columns: Iterable[Column], new: str, old: str) -> Rows:
+    def differing(
+        self, table: Table, columns: Iterable[Column], new: str, old: str, excused: Excused
+    ) -> Rows:
         """The old and the new versions of the rows in which any of `columns` changed.
 
         Equal versions cancel out. A window sorts, and so stays within work_mem where EXCEPT,
         planned for one row and then given a million, would not.
         """
         columns = by_name(columns)
-        same = ", ".join(comparable(c, f"u.{c.sql}", self.form.helper("text")) for c in columns)
+        same = ", ".join(self._compared(c, "u", excused) for c in columns)
         listed = select_list("t", columns)
         return Rows(
             table,
@@ -212,5 +224,5 @@ class Code:
             f"                     SELECT {listed}, -1 FROM {old} AS t) AS u) AS w\n"
             f' WHERE w."#net" <> 0) AS r',
             lone=f"{new} AS r, {old} AS o WHERE {only_one(new)} AND {only_one(old)}",
-            differs=self.differ(columns, "r", "o"),
+            differs=self.differ(columns, "r", "o", excused),
         )

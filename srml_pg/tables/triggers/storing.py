@@ -14,21 +14,23 @@ _COUNT = "pg_catalog.cardinality($1)"
 def function(code: Code, keys: Keys, targets: list[Column]) -> str:
     """A function that takes arrays of keys and values, and tells whether all were stored as given.
 
-    With several targets, each array of values follows one that says which of them to write. The
-    function's search path is wider than the others', so it qualifies all that it uses.
+    With several targets, each array of values follows one that says which of them to write; the
+    others are what the row should keep. The function's search path is wider than the others',
+        so it qualifies all that it uses.
     """
     table = keys.table
     types = [code.key_type(table, keys.columns)]
     names, assignments, kept = [keys.names], [], []
     for n, target in enumerate(targets):
         value, present = f"v.value{n}", f"r.{target.sql}::{target.base}"
+        written = value
         if len(targets) > 1:
             types.append("bool")
             names.append(f"fix{n}")
-            value = f"CASE WHEN v.fix{n} THEN {value} ELSE {present} END"
+            written = f"CASE WHEN v.fix{n} THEN {value} ELSE {present} END"
         types.append(target.base)
         names.append(f"value{n}")
-        assignments.append(f"{target.sql} = {value}")
+        assignments.append(f"{target.sql} = {written}")
         kept.append(
             f"pg_catalog.array_eq(ARRAY[{present}], ARRAY[{value}])"
             if target.base == "numeric"  # 1.5 is stored as 1.50.
