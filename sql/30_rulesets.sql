@@ -17,7 +17,6 @@ COMMENT ON TABLE srml._rules IS 'Private: see srml.rules';
 COMMENT ON TABLE srml._loads IS 'Private: one row, written by each load so that loads take turns';
 COMMENT ON TYPE srml._violation IS 'The columns of srml.violations and srml.repair';
 COMMENT ON INDEX srml._history_ruleset IS 'Private: finds the versions of a rule set';
-COMMENT ON SEQUENCE srml._log_id_seq IS 'Private: numbers srml.log';
 
 CREATE OR REPLACE FUNCTION srml._authorize(build uuid, role name) RETURNS void
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
@@ -36,7 +35,8 @@ $$;
 COMMENT ON FUNCTION srml._authorize IS 'Raises unless the role owns every table of a rule set';
 
 CREATE OR REPLACE FUNCTION srml._stamped(
-    ruleset srml.rulesets, event text, replaced uuid, search_path text[]) RETURNS srml.rulesets
+    ruleset srml.rulesets, event text, replaced srml.rulesets, search_path text[])
+RETURNS srml.rulesets
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 AS $$
 DECLARE
@@ -46,7 +46,7 @@ DECLARE
         AND search_path = '{}' AND NOT current_setting('check_function_bodies')::boolean
         AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user);
 BEGIN
-    PERFORM srml._authorize(replaced, current_user);
+    PERFORM srml._authorize(replaced._build, current_user);
     IF restoring AND (ruleset.enforcement = 'off' OR EXISTS (
         SELECT FROM pg_proc WHERE pronamespace = 'srml'::regnamespace
         AND starts_with(proname, '_g') AND strpos(prosrc, ruleset._build::text) > 0)) THEN
@@ -55,7 +55,13 @@ BEGIN
     ruleset.changed_by := current_user;
     ruleset.changed_at := now();
     ruleset._build := gen_random_uuid();
-    ruleset._search_path := CASE WHEN restoring THEN ruleset._search_path ELSE search_path END;
+    -- Switching a rule set on, from whatever session, must not change what its names mean.
+    ruleset._search_path := ARRAY(
+        SELECT schema FROM unnest(CASE
+            WHEN restoring THEN ruleset._search_path
+            WHEN ruleset.xsd = replaced.xsd THEN replaced._search_path || search_path
+            ELSE search_path END) WITH ORDINALITY AS path(schema, place)
+        WHERE NOT starts_with(schema, 'pg_') GROUP BY schema ORDER BY min(place));
     RETURN ruleset;
 END
 $$;
@@ -66,7 +72,7 @@ CREATE OR REPLACE FUNCTION srml._stamp() RETURNS trigger
 LANGUAGE plpgsql
 AS $$
 BEGIN
-    RETURN srml._stamped(coalesce(NEW, OLD), TG_OP, OLD._build,
+    RETURN srml._stamped(coalesce(NEW, OLD), TG_OP, OLD,
                          pg_catalog.current_schemas(false)::pg_catalog.text[]);
 END
 $$;
@@ -82,6 +88,51 @@ END
 $$;
 COMMENT ON FUNCTION srml._authorize_all IS 'Authorizes emptying srml.rulesets, as the writer';
 
+CREATE OR REPLACE FUNCTION srml._queue_up() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    -- Before any row is locked, or two transactions that each edit two rule sets could deadlock.
+    LOCK TABLE srml._loads IN EXCLUSIVE MODE;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION srml._queue_up IS 'Waits for any other transaction that is changing rules';
+REVOKE ALL ON FUNCTION srml._queue_up FROM PUBLIC;
+
+CREATE OR REPLACE FUNCTION srml._attempt(statement text) RETURNS boolean
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms'
+AS $$
+BEGIN
+    EXECUTE statement;
+    RETURN true;
+EXCEPTION WHEN lock_not_available OR dependent_objects_still_exist THEN
+    RETURN false;
+END
+$$;
+COMMENT ON FUNCTION srml._attempt IS 'Runs a LOCK or a DROP, unless something is in its way';
+REVOKE ALL ON FUNCTION srml._attempt FROM PUBLIC;
+
+CREATE OR REPLACE FUNCTION srml._outcome(transaction xid) RETURNS text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    horizon constant xid8 := pg_snapshot_xmin(pg_current_snapshot());
+    ahead constant bigint := age(horizon::xid)::bigint - age(transaction);
+BEGIN
+    IF ahead < 0 THEN
+        RETURN NULL;
+    END IF;
+    BEGIN
+        RETURN pg_xact_status((horizon::text::bigint + ahead)::text::xid8);
+    EXCEPTION WHEN invalid_parameter_value THEN
+        RETURN NULL;  -- A frozen row's number, so old that it looks like one to come.
+    END;
+END
+$$;
+COMMENT ON FUNCTION srml._outcome IS
+    'The status of a recent transaction. If a visible row''s is "in progress", the row is ours';
+
 CREATE OR REPLACE FUNCTION srml._synchronize(event text) RETURNS void
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp
 AS $python$ loading.synchronize $python$;
@@ -91,6 +142,8 @@ REVOKE ALL ON FUNCTION srml._synchronize FROM PUBLIC;
 CREATE OR REPLACE FUNCTION srml._load() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off
 AS $$
+DECLARE
+    advice text;
 BEGIN
     -- GRANT ALL includes TRIGGER, and a later trigger could write another name in changed_by.
     IF (SELECT tgfoid <> 'srml._stamp'::regproc OR tgtype <> 31 OR tgqual IS NOT NULL OR tgattr <> ''
@@ -102,6 +155,11 @@ BEGIN
     END IF;
     PERFORM srml._synchronize(TG_OP);
     RETURN NULL;
+-- Raised anew, so that a slip in a rule does not come with a Python traceback.
+EXCEPTION WHEN invalid_parameter_value OR insufficient_privilege THEN
+    GET STACKED DIAGNOSTICS advice = PG_EXCEPTION_HINT;
+    RAISE USING ERRCODE = SQLSTATE, MESSAGE = regexp_replace(SQLERRM, '^srml: ', ''),
+        HINT = coalesce(nullif(advice, ''), 'The rules in force are as they were.');
 END
 $$;
 COMMENT ON FUNCTION srml._load IS 'Loads what a statement wrote to srml.rulesets';
@@ -110,6 +168,9 @@ REVOKE ALL ON FUNCTION srml._load FROM PUBLIC;
 CREATE OR REPLACE TRIGGER "~stamp" BEFORE INSERT OR UPDATE OR DELETE ON srml.rulesets
 FOR EACH ROW EXECUTE FUNCTION srml._stamp();
 COMMENT ON TRIGGER "~stamp" ON srml.rulesets IS 'Records the writer, who must own the tables';
+CREATE OR REPLACE TRIGGER queue BEFORE INSERT OR UPDATE OR DELETE ON srml.rulesets
+FOR EACH STATEMENT EXECUTE FUNCTION srml._queue_up();
+COMMENT ON TRIGGER queue ON srml.rulesets IS 'Changes to rules take turns';
 CREATE OR REPLACE TRIGGER authorize BEFORE TRUNCATE ON srml.rulesets
 FOR EACH STATEMENT EXECUTE FUNCTION srml._authorize_all();
 COMMENT ON TRIGGER authorize ON srml.rulesets IS 'The writer must own every table that has rules';
@@ -120,7 +181,7 @@ COMMENT ON TRIGGER load ON srml.rulesets IS 'Checks rule sets, and attaches or d
 CREATE OR REPLACE FUNCTION srml._rebuild() RETURNS void
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp
 AS $python$ loading.rebuild $python$;
-COMMENT ON FUNCTION srml._rebuild IS 'Generates again whatever this engine would generate differently';
+COMMENT ON FUNCTION srml._rebuild IS 'Generates again whatever is missing or stale';
 REVOKE ALL ON FUNCTION srml._rebuild FROM PUBLIC;
 
 CREATE OR REPLACE FUNCTION srml._drift()
@@ -129,14 +190,12 @@ LANGUAGE plpython3u STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_tem
 AS $python$ drift.drift $python$;
 COMMENT ON FUNCTION srml._drift IS 'Generated objects that are missing, disabled or stale';
 
-CREATE OR REPLACE FUNCTION srml._pins(build uuid) RETURNS text
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-AS $$
-    SELECT json_build_object('includes', s.includes, 'tables', ARRAY(
-        SELECT json_build_object('schema', n.nspname, 'name', c.relname, 'names', b.names,
-                                 'columns', b.columns, 'constraints', b.constraints)
-        FROM srml._bindings b JOIN pg_class c ON c.oid = b.relation
-        JOIN pg_namespace n ON n.oid = c.relnamespace WHERE b.build = s.build))::text
-    FROM srml._builds s WHERE s.build = $1
-$$;
-COMMENT ON FUNCTION srml._pins IS 'What the names in a rule set stood for when it was loaded';
+CREATE OR REPLACE VIEW srml._recorded WITH (security_barrier) AS
+SELECT s.build, json_build_object('includes', s.includes, 'tables', ARRAY(
+    SELECT b.pins || jsonb_build_object('schema', n.nspname, 'name', c.relname)
+    FROM srml._bindings b JOIN pg_class c ON c.oid = b.relation
+    JOIN pg_namespace n ON n.oid = c.relnamespace WHERE b.build = s.build)) AS record
+FROM srml._builds s WHERE has_column_privilege('srml.rulesets'::regclass, 'xsd', 'SELECT');
+COMMENT ON VIEW srml._recorded IS
+    'Private: what the names in each rule set stood for, shown to those who can read the rule sets';
+GRANT SELECT ON srml._recorded TO PUBLIC;

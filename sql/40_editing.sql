@@ -17,12 +17,26 @@ COMMENT ON FUNCTION srml._without_rule IS 'The text of a rule set with one rule 
 CREATE OR REPLACE FUNCTION srml.add_rule(
     ruleset text, id text, root text, target text DEFAULT NULL, value text DEFAULT NULL,
     assert text DEFAULT NULL, mode text DEFAULT NULL, message text DEFAULT NULL,
-    deferred boolean DEFAULT false, "on" text DEFAULT NULL) RETURNS void
-LANGUAGE sql
+    deferred boolean DEFAULT false, "on" text DEFAULT NULL, enforcement text DEFAULT NULL)
+RETURNS void
+LANGUAGE plpgsql
 AS $$
-    INSERT INTO srml.rulesets AS r (name, xsd)
-    VALUES ($1, srml._with_rule(NULL, $2, $3, $4, $5, $6, $7, $8, $9, $10))
-    ON CONFLICT (name) DO UPDATE SET xsd = srml._with_rule(r.xsd, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+DECLARE
+    advice pg_catalog.text;
+BEGIN
+    IF ruleset IS NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'a rule needs the name of a rule set';
+    END IF;
+    INSERT INTO srml.rulesets AS r (name, enforcement, xsd)
+    VALUES ($1, coalesce($11, 'enforce'), srml._with_rule(NULL, $2, $3, $4, $5, $6, $7, $8, $9, $10))
+    ON CONFLICT (name) DO UPDATE SET enforcement = coalesce($11, r.enforcement),
+        xsd = srml._with_rule(r.xsd, $2, $3, $4, $5, $6, $7, $8, $9, $10);
+EXCEPTION WHEN invalid_parameter_value THEN  -- As in srml._load.
+    GET STACKED DIAGNOSTICS advice = PG_EXCEPTION_HINT;
+    RAISE invalid_parameter_value USING MESSAGE = pg_catalog.regexp_replace(SQLERRM, '^srml: ', ''),
+        HINT = CASE WHEN advice OPERATOR(pg_catalog.<>) '' THEN advice
+                    ELSE 'The rules in force are as they were.' END;
+END
 $$;
 COMMENT ON FUNCTION srml.add_rule IS
     'Adds a rule on the table "root": a target with its value, or an assert. Creates the rule set';
@@ -36,6 +50,9 @@ BEGIN
     IF NOT FOUND THEN
         PERFORM srml._no_such_ruleset(ruleset);
     END IF;
+EXCEPTION WHEN invalid_parameter_value THEN  -- As in srml._load.
+    RAISE invalid_parameter_value USING MESSAGE = pg_catalog.regexp_replace(SQLERRM, '^srml: ', ''),
+        HINT = 'The view srml.rules lists the rules.';
 END
 $$;
 COMMENT ON FUNCTION srml.drop_rule IS 'Removes one rule from a rule set';

@@ -15,19 +15,44 @@ FROM srml._history
 ORDER BY ruleset, version;
 COMMENT ON VIEW srml.history IS 'Every version of every rule set, with who wrote it and when';
 
+CREATE OR REPLACE FUNCTION srml._tables_in(entry jsonb) RETURNS regclass[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+                WHERE n.nspname = t.schema AND c.relname = t.name)
+        FROM (SELECT DISTINCT (wanted ->> 0)::name, (wanted ->> 1)::name
+              FROM jsonb_path_query(entry, '$.needs.*[*]') AS wanted) AS t(schema, name)
+        ORDER BY t.schema, t.name);
+END
+$$;
+COMMENT ON FUNCTION srml._tables_in IS 'The tables that now have the names in a log entry';
+
+CREATE OR REPLACE FUNCTION srml._note_tables() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$ BEGIN NEW.relations := srml._tables_in(NEW.entry); RETURN NEW; END $$;
+COMMENT ON FUNCTION srml._note_tables IS 'Notes which tables a log entry has values from';
+CREATE OR REPLACE TRIGGER note_tables BEFORE INSERT ON srml._log
+FOR EACH ROW WHEN (NEW.relations IS NULL) EXECUTE FUNCTION srml._note_tables();
+COMMENT ON TRIGGER note_tables ON srml._log IS 'Notes which tables a log entry has values from';
+
+-- Rights to a table that has since taken the name of a logged one must not open its values.
 CREATE OR REPLACE VIEW srml.log WITH (security_barrier) AS
 SELECT l.id, l.logged_at, l.logged_by, l.action, l.entry ->> 'ruleset' AS ruleset,
        l.entry ->> 'rule' AS rule, v ->> 'relation' AS relation, nullif(v -> 'key', 'null') AS key,
        v ->> 'target' AS target, v ->> 'found' AS found, v ->> 'expected' AS expected,
        v ->> 'message' AS message
-FROM srml._log l, srml._shown(l.entry, current_user) AS v;
-COMMENT ON VIEW srml.log IS 'What warn mode would have refused or corrected, and logged corrections';
+FROM srml._log l, srml._shown(l.entry, CASE
+    WHEN (SELECT rolsuper FROM pg_roles WHERE rolname = current_user)
+      OR l.relations = srml._tables_in(l.entry) THEN current_user END) AS v;
+COMMENT ON VIEW srml.log IS 'What warn mode would have refused or corrected; logged corrections';
 
 CREATE OR REPLACE FUNCTION srml._delete_logged() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 AS $$
 BEGIN
-    DELETE FROM srml._log WHERE (logged_at, id) = (OLD.logged_at, OLD.id);
+    DELETE FROM srml._log WHERE id = OLD.id;
     RETURN OLD;
 END
 $$;

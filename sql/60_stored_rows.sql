@@ -8,17 +8,6 @@ SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off
 AS $python$ scanning.violations $python$;
 COMMENT ON FUNCTION srml.violations IS 'The stored rows that break a rule set';
 
-CREATE OR REPLACE FUNCTION srml._written_here(row_xmin xid) RETURNS boolean
-LANGUAGE sql SET search_path = pg_catalog, pg_temp
-AS $$
-    -- A visible row whose transaction is still running is ours. No subtransaction is older than
-    -- its parent, which is how the 32-bit number is made whole.
-    SELECT CASE WHEN age($1) <= 0 THEN
-        pg_xact_status((pg_current_xact_id()::text::bigint + age(pg_current_xact_id()::xid) - age($1))::text::xid8)
-            = 'in progress' ELSE false END
-$$;
-COMMENT ON FUNCTION srml._written_here IS 'Whether this transaction wrote a row that it can see';
-
 CREATE OR REPLACE FUNCTION srml._repair(ruleset text)
 RETURNS SETOF srml._violation
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off
@@ -44,10 +33,20 @@ COMMENT ON FUNCTION srml.repair IS 'Corrects the stored rows of a rule set, and 
 CREATE OR REPLACE FUNCTION srml._plans(relation regclass) RETURNS SETOF text
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 AS $$
+DECLARE
+    plan text;
 BEGIN
-    RETURN QUERY
-    SELECT DISTINCT name FROM srml._bindings b JOIN srml._builds s USING (build), unnest(s.objects) AS name
-    WHERE b.relation = _plans.relation AND name ~ '^_g[0-9a-f]+_plan_[0-9a-f]{16}$' ORDER BY name;
+    FOR plan IN
+        SELECT DISTINCT name FROM srml._bindings b JOIN srml._builds s USING (build),
+                                  unnest(s.objects) AS name
+        WHERE b.relation = _plans.relation AND name ~ '^_g[0-9a-f]+_plan_[0-9a-f]{16}$' ORDER BY name
+    LOOP
+        IF to_regproc('srml.' || plan) IS NULL THEN
+            RAISE serialization_failure USING HINT = 'Retry the transaction.', MESSAGE =
+                'could not serialize access: the rules changed after this transaction began';
+        END IF;
+        RETURN NEXT plan;
+    END LOOP;
 END
 $$;
 COMMENT ON FUNCTION srml._plans IS 'The functions that hold the rules in force on a table';
@@ -95,5 +94,5 @@ COMMENT ON FUNCTION srml._context IS 'The text of srml.context';
 
 CREATE OR REPLACE FUNCTION srml.context(relation regclass, key jsonb) RETURNS xml
 LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $$ SELECT xmlparse(document srml._context($1, $2)) $$;
+AS $$ SELECT xmlparse(document srml._context(coalesce(pg_partition_root($1), $1), $2)) $$;
 COMMENT ON FUNCTION srml.context IS 'The mini-DOM of the row with this key: all that its rules read';

@@ -1,83 +1,160 @@
 -- Following schema changes. Each bound table has a fingerprint, and when a command alters it the
 -- rules are bound again. If they no longer can be, the command is refused.
 
-CREATE OR REPLACE FUNCTION srml._shape(binding srml._bindings) RETURNS text
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
+CREATE OR REPLACE FUNCTION srml._supports(relation regclass) RETURNS text[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
 AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT concat(indisunique, substring(pg_get_indexdef(indexrelid) FROM ' USING .*'))
+        FROM pg_index WHERE indrelid = relation AND indisvalid AND indpred IS NULL
+        UNION SELECT pg_get_constraintdef(oid) FROM pg_constraint
+        WHERE conrelid = relation AND contype = 'f' AND conparentid = 0 ORDER BY 1);
+END
+$$;
+COMMENT ON FUNCTION srml._supports IS 'A table''s indexes and foreign keys, without their names';
+
+CREATE OR REPLACE FUNCTION srml._shape(binding srml._bindings) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
     -- Keys and indexes are left out. A restore adds them late, which must not count as a change;
     -- their removal is seen by srml._on_drop.
-    SELECT encode(sha256(convert_to(concat_ws(' ',
+    RETURN encode(sha256(convert_to(concat_ws(' ',
         c.oid::regclass, c.relowner, c.relkind, c.relforcerowsecurity,
         ARRAY(SELECT (a.attname, a.atttypid::regtype, a.atttypmod, a.attcollation::regcollation,
-                      a.attnotnull, a.attgenerated)
-              FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 ORDER BY a.attnum),
+                      a.attnotnull, (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
+                                     WHERE (adrelid, adnum) = (c.oid, a.attnum)
+                                       AND a.attgenerated <> ''))
+              FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+              ORDER BY a.attnum),
         ARRAY(WITH RECURSIVE used(type) AS (
                   SELECT atttypid FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0
                   UNION SELECT typbasetype FROM used JOIN pg_type t ON t.oid = used.type)
-              SELECT concat(used.type::regtype, e.enumlabel)
+              SELECT concat(used.type::regtype, ' ', e.enumlabel)
               FROM used LEFT JOIN pg_enum e ON e.enumtypid = used.type ORDER BY 1),
         ARRAY(SELECT relid::text FROM pg_partition_tree(c.oid) ORDER BY 1),
         EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)),
-        EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND condeferrable
-                AND conname = ANY ($1.firm_constraints))), 'UTF8')), 'hex')
-    FROM pg_class c WHERE c.oid = $1.relation
+        EXISTS (SELECT FROM pg_constraint k WHERE conrelid = c.oid AND condeferrable AND
+                regexp_replace(pg_get_constraintdef(k.oid), ' DEFERRABLE( INITIALLY DEFERRED)?$', '')
+                    = ANY (binding.supports))), 'UTF8')), 'hex')
+    FROM pg_class c WHERE c.oid = binding.relation;
+END
 $$;
 COMMENT ON FUNCTION srml._shape IS 'A fingerprint of what generated code assumes about a table';
 
 CREATE OR REPLACE FUNCTION srml._take_shape() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
-AS $$ BEGIN NEW.shape := srml._shape(NEW); RETURN NEW; END $$;
+AS $$
+BEGIN
+    NEW.supports := coalesce(NEW.supports, srml._supports(NEW.relation));
+    NEW.shape := srml._shape(NEW);
+    RETURN NEW;
+END
+$$;
 COMMENT ON FUNCTION srml._take_shape IS 'Fingerprints a table as it is bound, or restored';
 CREATE OR REPLACE TRIGGER shape BEFORE INSERT ON srml._bindings
 FOR EACH ROW EXECUTE FUNCTION srml._take_shape();
 COMMENT ON TRIGGER shape ON srml._bindings IS 'Fingerprints a table as it is bound, or restored';
 
-CREATE OR REPLACE FUNCTION srml._follow(builds uuid[], rewritten oid[]) RETURNS void
+CREATE OR REPLACE FUNCTION srml._rebind(builds uuid[], rewritten oid[]) RETURNS void
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp
 AS $python$ following.follow $python$;
-COMMENT ON FUNCTION srml._follow IS 'Binds rule sets again after a schema change, or refuses it';
+COMMENT ON FUNCTION srml._rebind IS 'Binds rule sets again after a schema change, or refuses it';
+REVOKE ALL ON FUNCTION srml._rebind FROM PUBLIC;
+
+CREATE OR REPLACE FUNCTION srml._follow(builds uuid[], refilled oid[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    rewriting constant oid[] := nullif(current_setting('srml.rewriting', true), '');
+    advice text;
+BEGIN
+    IF rewriting IS NOT NULL THEN
+        PERFORM set_config('srml.rewriting', '', true);
+        refilled := refilled || ARRAY(
+            SELECT b.relation::oid FROM srml._bindings b
+            JOIN pg_attribute a ON a.attrelid = b.relation AND a.attname = ANY (b.reads)
+            WHERE b.relation = ANY (rewriting) AND srml._outcome(a.xmin) = 'in progress');
+    END IF;
+    builds := ARRAY(
+        SELECT b.build FROM srml._bindings b JOIN srml.rulesets s ON s._build = b.build
+        WHERE s.enforcement <> 'off' AND (b.build = ANY (builds) OR b.relation = ANY (refilled)));
+    IF builds <> '{}' THEN
+        PERFORM srml._rebind(builds, refilled);
+    END IF;
+EXCEPTION WHEN dependent_objects_still_exist THEN  -- As in srml._load.
+    GET STACKED DIAGNOSTICS advice = PG_EXCEPTION_HINT;
+    RAISE dependent_objects_still_exist USING
+        MESSAGE = regexp_replace(SQLERRM, '^srml: ', ''), HINT = advice;
+END
+$$;
+COMMENT ON FUNCTION srml._follow IS
+    'Follows a change for these builds, and for tables whose values changed without a write';
 REVOKE ALL ON FUNCTION srml._follow FROM PUBLIC;
+
+CREATE OR REPLACE FUNCTION srml._require_latest_rules() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    -- An old snapshot cannot see which tables have rules by now. It conflicts with the row of any
+    -- later load, and so gets 40001.
+    IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
+        INSERT INTO srml._loads VALUES (true, pg_current_xact_id()) ON CONFLICT DO NOTHING;
+        RAISE SQLSTATE 'SRML0';
+    END IF;
+EXCEPTION WHEN SQLSTATE 'SRML0' THEN
+    RETURN;
+END
+$$;
+COMMENT ON FUNCTION srml._require_latest_rules IS 'Raises 40001 if rules changed since the snapshot';
+REVOKE ALL ON FUNCTION srml._require_latest_rules FROM PUBLIC;
 
 CREATE OR REPLACE FUNCTION srml._on_rewrite() RETURNS event_trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 AS $$
+DECLARE
+    relation constant oid := pg_event_trigger_table_rewrite_oid();
+    others constant oid[] := nullif(current_setting('srml.rewriting', true), '');
 BEGIN
-    -- Reason 4 is ALTER COLUMN TYPE, which can change every value without firing a trigger.
-    IF pg_event_trigger_table_rewrite_reason() & 4 <> 0 THEN
-        PERFORM set_config('srml.rewriting', 'on', true);
+    -- Reason 4 is a new type and 2 a new generation expression. Neither fires a trigger.
+    IF pg_event_trigger_table_rewrite_reason() & 6 <> 0 AND NOT EXISTS (
+        SELECT FROM pg_class WHERE oid = relation AND relpersistence = 't') THEN
+        PERFORM set_config('srml.rewriting',
+                           (others || coalesce(pg_partition_root(relation)::oid, relation))::text, true);
     END IF;
 END
 $$;
-COMMENT ON FUNCTION srml._on_rewrite IS 'Tells srml._on_change that values may have changed';
+COMMENT ON FUNCTION srml._on_rewrite IS 'Tells srml._follow whose values may have changed';
 
 CREATE OR REPLACE FUNCTION srml._on_change() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off
 AS $$
 DECLARE
-    altered constant oid[] := ARRAY(
-        SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass);
+    creates constant boolean := starts_with(TG_TAG, 'CREATE');
+    altered oid[];
+    anywhere boolean;  -- Any table may use a type, a function or a schema.
+BEGIN
+    -- A restore with --disable-triggers has brought another database's fingerprints.
+    IF TG_TAG = 'ALTER TABLE' AND EXISTS (
+        SELECT FROM pg_event_trigger_ddl_commands() WHERE objid = 'srml._bindings'::regclass) THEN
+        UPDATE srml._bindings b SET shape = srml._shape(b);
+    END IF;
+    SELECT array_agg(objid) FILTER (WHERE classid = 'pg_class'::regclass),
+           NOT creates AND bool_or(TG_TAG = 'ALTER TYPE' OR classid::regclass IN (
+               'pg_type', 'pg_proc', 'pg_namespace', 'pg_collation', 'pg_extension'))
+    INTO altered, anywhere FROM pg_event_trigger_ddl_commands()
+    WHERE schema_name IS DISTINCT FROM 'pg_temp' AND object_identity !~ '^"?srml"?($|[.]"?_)';
     -- A command names one side of a partition or an inheritance, and changes both.
-    near constant oid[] := altered || ARRAY(
+    altered := CASE WHEN NOT creates THEN altered END || ARRAY(
         SELECT unnest(ARRAY[inhrelid, inhparent, pg_partition_root(inhparent)]) FROM pg_inherits
         WHERE inhrelid = ANY (altered) OR inhparent = ANY (altered));
-    rewritten oid[] := '{}';
-    builds uuid[];
-BEGIN
-    IF current_setting('srml.rewriting', true) = 'on' THEN
-        PERFORM set_config('srml.rewriting', '', true);
-        rewritten := ARRAY(
-            SELECT DISTINCT b.relation FROM srml._bindings b
-            JOIN pg_attribute a ON a.attrelid = b.relation AND a.attname = ANY (b.columns)
-            WHERE (b.relation = ANY (near) OR TG_TAG = 'ALTER TYPE') AND srml._written_here(a.xmin));
-    END IF;
-    builds := ARRAY(
-        SELECT b.build FROM srml._bindings b JOIN srml.rulesets s ON s._build = b.build
-        WHERE s.enforcement <> 'off' AND CASE
-            WHEN b.relation = ANY (rewritten) THEN true
-            WHEN b.relation = ANY (near) OR b.partitions::oid[] && near
-              OR TG_TAG !~ 'TABLE|INDEX|CREATE SCHEMA' THEN b.shape IS DISTINCT FROM srml._shape(b) END);
-    IF builds <> '{}' THEN
-        PERFORM srml._follow(builds, rewritten);
+    IF altered <> '{}' OR anywhere THEN
+        PERFORM srml._require_latest_rules();
+        PERFORM srml._follow(ARRAY(
+            SELECT b.build FROM srml._bindings b
+            WHERE CASE WHEN anywhere OR (b.relation || b.partitions)::oid[] && altered
+                       THEN b.shape IS DISTINCT FROM srml._shape(b) END), '{}');
     END IF;
 END
 $$;
@@ -87,27 +164,32 @@ CREATE OR REPLACE FUNCTION srml._on_drop() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off
 AS $$
 DECLARE
-    builds uuid[];
+    tables oid[];
+    loosened name[];  -- The schemas that have lost an index or a constraint.
+    refilled oid[];
 BEGIN
-    -- Our own objects may be going too, and a temporary one never has rules.
-    IF to_regclass('srml._bindings') IS NULL OR NOT EXISTS (
-        SELECT FROM pg_event_trigger_dropped_objects() WHERE NOT is_temporary AND schema_name <> 'srml'
-    ) THEN
+    SELECT array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
+           array_agg(schema_name) FILTER (WHERE object_type IN ('index', 'table constraint'))
+    INTO tables, loosened FROM pg_event_trigger_dropped_objects()
+    WHERE NOT is_temporary AND schema_name <> 'srml';
+    -- Our own tables may be going too.
+    IF (tables IS NULL AND loosened IS NULL) OR to_regclass('srml._bindings') IS NULL THEN
         RETURN;
     END IF;
-    builds := ARRAY(
-        SELECT b.build FROM pg_event_trigger_dropped_objects() d, srml._bindings b
-        JOIN srml.rulesets s ON s._build = b.build LEFT JOIN pg_class c ON c.oid = b.relation
-        WHERE s.enforcement <> 'off' AND (
-            d.classid = 'pg_class'::regclass AND d.objid = ANY (b.relation || b.partitions)
-            OR d.schema_name = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND (
-                d.object_type = 'index' AND d.original
-                OR d.object_type = 'table constraint' AND d.address_names[2] = c.relname)));
-    IF builds <> '{}' THEN
-        PERFORM srml._follow(builds, '{}');
-    END IF;
-    DELETE FROM srml._bindings b USING pg_event_trigger_dropped_objects() d
-    WHERE d.classid = 'pg_class'::regclass AND d.objid = b.relation AND d.objsubid = 0;
+    PERFORM srml._require_latest_rules();
+    -- The same command may have added a column in the place of one that rules read.
+    refilled := ARRAY(
+        SELECT d.objid FROM pg_event_trigger_dropped_objects() d
+        JOIN srml._bindings b ON b.relation = d.objid AND d.address_names[3] = ANY (b.reads)
+        WHERE d.object_type = 'table column');
+    PERFORM srml._follow(ARRAY(
+        SELECT b.build FROM srml._bindings b LEFT JOIN pg_class c ON c.oid = b.relation
+        LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE (b.relation || b.partitions)::oid[] && tables OR CASE
+            WHEN n.nspname = ANY (loosened) THEN NOT srml._supports(b.relation) @> b.supports END),
+        refilled);
+    DELETE FROM srml._bindings b
+    WHERE b.relation = ANY (tables) AND NOT EXISTS (SELECT FROM pg_class WHERE oid = b.relation);
 END
 $$;
 COMMENT ON FUNCTION srml._on_drop IS 'Follows or refuses the removal of something that rules use';
@@ -117,9 +199,11 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 AS $$
 BEGIN
     -- A table's owner owns its generated functions. Some fire on other roles' tables, where a
-    -- changed search_path or SECURITY INVOKER would run the owner's code as those roles.
+    -- changed search_path or SECURITY INVOKER would run the owner's code as those roles. One that
+    -- is being moved to another schema is known by its name.
     IF NOT (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) AND EXISTS (
-        SELECT FROM pg_event_trigger_ddl_commands() WHERE schema_name = 'srml') THEN
+        SELECT FROM pg_event_trigger_ddl_commands()
+        WHERE schema_name = 'srml' OR object_identity ~ '[.]"?_g[0-9a-f]{7}_') THEN
         RAISE insufficient_privilege USING MESSAGE = 'only a superuser can alter a function of srml';
     END IF;
 END
@@ -131,10 +215,12 @@ EXECUTE FUNCTION srml._on_tamper();
 COMMENT ON EVENT TRIGGER srml_tamper IS 'Keeps generated functions as they were generated';
 CREATE EVENT TRIGGER srml_rewrite ON table_rewrite EXECUTE FUNCTION srml._on_rewrite();
 COMMENT ON EVENT TRIGGER srml_rewrite IS 'Notices a change of type that rewrites values';
+-- PostgreSQL lets ALTER INDEX rename a table, and ALTER VIEW a table's column.
 CREATE EVENT TRIGGER srml_change ON ddl_command_end
 WHEN TAG IN ('ALTER TABLE', 'CREATE TABLE', 'ALTER FOREIGN TABLE', 'CREATE FOREIGN TABLE',
              'ALTER INDEX', 'ALTER TYPE', 'ALTER DOMAIN', 'ALTER COLLATION', 'ALTER SCHEMA',
-             'CREATE SCHEMA', 'ALTER EXTENSION')
+             'CREATE SCHEMA', 'ALTER EXTENSION', 'ALTER VIEW', 'ALTER MATERIALIZED VIEW',
+             'ALTER FUNCTION', 'ALTER ROUTINE')
 EXECUTE FUNCTION srml._on_change();
 COMMENT ON EVENT TRIGGER srml_change IS 'Keeps rules in step with the tables that they read';
 CREATE EVENT TRIGGER srml_drop ON sql_drop EXECUTE FUNCTION srml._on_drop();

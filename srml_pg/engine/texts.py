@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from decimal import ROUND_FLOOR, Decimal
 
-from srml_pg.engine import matching
 from srml_pg.engine.decimals import WIDE, clamped
 from srml_pg.engine.kinds import BAD_PATTERN, MAX_TEXT, TEXT_TOO_LONG, CannotCompute
 from srml_pg.engine.polling import tick
@@ -61,6 +60,8 @@ def translate(text: str, old: str, new: str) -> str:
 
 
 def matches(text: str, pattern: str, flags: str = "") -> bool:
+    from srml_pg.engine import matching  # A new connection pays for every import.
+
     try:
         return matching.matches(text, pattern, xsd=False, flags=flags)
     except RuleSetError:  # Its message quotes the pattern, which here may be data.

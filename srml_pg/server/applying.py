@@ -3,109 +3,140 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import plpy
 
-from srml_pg.server import records
-from srml_pg.server.building import Group, Member, build
-from srml_pg.server.database import fetch, query
+from srml_pg.server import records, retiring
+from srml_pg.server.building import GENERATED, TABLES, Group, Member, build
+from srml_pg.server.database import fetch, query, texts
+from srml_pg.server.turns import keep_writers_out
+from srml_pg.tables.introspection import Catalog
 from srml_pg.tables.quoting import identifier, literal
-from srml_pg.tables.triggers.installed import hand_over, present_objects, present_triggers
-from srml_pg.tables.triggers.objects import Generated, Objects
+from srml_pg.tables.triggers.installed import (
+    differences,
+    hand_over,
+    present_objects,
+    present_triggers,
+)
+from srml_pg.tables.triggers.objects import Generated, Objects, digest
 
-_BUILDS = """
-SELECT build::text, objects, digest FROM srml._builds
-WHERE build IN (SELECT json_array_elements_text($1::json)::uuid)"""
+_BUILDS = f"SELECT build::text, objects, digest FROM srml._builds WHERE build IN ({texts(1)}::uuid)"
 
+_OURS = f"""
+pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
+ AND p.pronamespace = 'srml'::regnamespace AND p.proname ~ {GENERATED}"""
 
-def take_turn() -> None:
-    """Loads go one at a time. It is a write so that an older snapshot gets 40001, where it would
-    otherwise build from rule sets that are out of date."""
-    query(
-        "INSERT INTO srml._loads VALUES (true, pg_current_xact_id())"
-        " ON CONFLICT (only_row) DO UPDATE SET writer = excluded.writer"
-    )
+# A schema-only restore brings triggers without their rule sets.
+_ATTACHED = f"SELECT p.proname::text FROM {_OURS} WHERE t.tgrelid IN ({TABLES})"
+
+_NOTES = f"""
+SELECT n.nspname, c.relname, t.tgname, obj_description(t.oid, 'pg_trigger') AS note
+FROM {_OURS} JOIN pg_class c ON c.oid = t.tgrelid JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE p.proname = ANY (ARRAY({texts(1)}::name))"""
 
 
 def apply(
-    members: list[Member], gone: list[str], approve: Callable[[Member], None] | None = None
+    members: list[Member],
+    gone: list[str],
+    approve: Callable[[Member], None] | None = None,
+    *,
+    force: bool = False,
 ) -> list[Group]:
     """Builds `members` in place of the builds that are `gone`. A load gives `approve`, which sees
-    each member once it is bound and may refuse it."""
-    builds = [*gone, *(member.row.build for member in members)]
-    replaced = [name for row in query(_BUILDS, json.dumps(builds)) for name in row["objects"]]
-    locked: set[tuple[str, str]] = set()
+    each member once it is bound and may refuse it. `force` replaces even unchanged functions."""
+    replaced = _objects(_earlier(gone, members))
     while True:
-        groups = build(members, replaced)
+        catalog = Catalog(fetch)
+        groups = build(members, catalog, replaced)
         if approve:
             for member in members:
                 approve(member)
-        builds = [*gone, *(member.row.build for group in groups for member in group.members)]
-        earlier = {row["build"]: row for row in query(_BUILDS, json.dumps(builds))}
-        changed = [
-            group
-            for group in groups
-            if any(
-                earlier.get(m.row.build, {}).get("digest") != group.digest for m in group.members
-            )
-        ]
-        tables = {t for group in changed if group.units for m in group.members for t in m.tables}
-        if tables <= locked:
+        earlier = _earlier(gone, (member for group in groups for member in group.members))
+        new = {name for group in groups for name in group.names}
+        changed = [group for group in groups if force or not _stands(group, earlier)]
+        tables = {table for group in changed for table in group.tables}
+        if changed or gone:
+            attached = present_triggers(fetch, "srml", replaced)
+            tables |= {(t.schema, t.table) for t in attached if t.schema != "srml"}
+        # Only now, so that writers do not wait for the generator.
+        if tables:
+            keep_writers_out(tables)
+        if not tables or catalog.is_current():
             break
-        # This waits for every uncommitted writer, so none can slip past both the new triggers
-        # and a later scan. A table may have been altered meanwhile, so they are then read again.
-        listed = ", ".join(".".join(map(identifier, table)) for table in sorted(tables))
-        plpy.execute(f"LOCK TABLE {listed} IN SHARE ROW EXCLUSIVE MODE")
-        locked |= tables
+    in_force = json.dumps([table for group in groups for table in group.tables])
+    old = {*_objects(earlier), *fetch(_ATTACHED, [in_force])} - new
+    retiring.require_nothing_pending(old)
     # First, so that our own statements below do not look like schema changes to follow.
     records.forget(gone)
     for group in groups:
         records.record(group)
-    kept = {name for group in groups if group not in changed for name in group.names}
-    old = {name for row in earlier.values() for name in row["objects"]} - kept
-    _replace(old, [unit for group in changed for unit in group.units], enable=approve is not None)
+    for group in groups:
+        for owner, objects in group.units:
+            if group in changed:
+                _create(objects, owner)
+            _attach(objects, enable=approve is not None)
+    retiring.retire((old | retiring.left_over() if approve else old) - new)
     return groups
 
 
-def _replace(old: set[str], units: list[tuple[str, Objects]], *, enable: bool) -> None:
-    """Keeps every trigger that it can: dropping one locks out even the table's readers."""
-    new = {made.name for _, objects in units for made in objects.generated}
-    present = present_objects(fetch, "srml", old | new)
-    triggers = present_triggers(fetch, "srml", old | new)
-    wanted = {(t.on, t.name, t.function) for _, objects in units for t in objects.triggers}
-    for trigger in triggers:
-        name = identifier(trigger.name)
-        if not trigger.copied and (trigger.on, trigger.name, trigger.function) not in wanted:
-            plpy.execute(f"DROP TRIGGER {name} ON {trigger.on}")
-        elif enable and not trigger.enabled and trigger.function in new:
-            plpy.execute(f"ALTER TABLE {trigger.on} ENABLE TRIGGER {name}")
-    wanted -= {(t.on, t.name, t.function) for t in triggers}
-    for owner, objects in units:
+def _earlier(gone: list[str], members: Iterable[Member]) -> dict[str, Any]:
+    builds = [*gone, *(member.row.build for member in members)]
+    return {row["build"]: row for row in query(_BUILDS, json.dumps(builds))}
+
+
+def _objects(builds: dict[str, Any]) -> set[str]:
+    return {name for row in builds.values() for name in row["objects"]}
+
+
+def _stands(group: Group, earlier: dict[str, Any]) -> bool:
+    """Whether its functions, tables and types are all there as they would be generated now."""
+    builds = [earlier.get(member.row.build) for member in group.members]
+    return all(found and found["digest"] == group.digest for found in builds) and not any(
+        table is None
+        for owner, objects in group.units
+        for table, _, _ in differences(fetch, objects, owner)
+    )
+
+
+def _create(objects: Objects, owner: str) -> None:
+    present = present_objects(fetch, "srml", [made.name for made in objects.generated])
+    is_extension = bool(query("SELECT FROM pg_extension WHERE extname = 'srml'"))
+    created: list[Generated] = []
+    for made in objects.generated:
+        what = f"{made.kind} {objects.form.qualified(made.name)}"
         # A table's or a type's name has a hash of its columns, so one that exists is right.
-        made = [m for m in objects.generated if m.kind == "FUNCTION" or m.name not in present]
-        for statement in (
-            *(text for each in made for text in _creation(objects, each)),
-            *hand_over(objects, made, owner),
-        ):
-            plpy.execute(statement)
-        for each in objects.triggers:
-            if (each.on, each.name, each.function) in wanted:
-                plpy.execute(each.create.replace("CREATE TRIGGER", "CREATE OR REPLACE TRIGGER", 1))
-                plpy.execute(f"COMMENT ON TRIGGER {identifier(each.name)} ON {each.on} IS {_NOTE}")
-    for kind in ("FUNCTION", "TABLE", "TYPE"):
-        for found in present.values():
-            if found.kind == kind and found.name not in new:
-                plpy.execute(f"DROP {kind} srml.{identifier(found.name)}")
+        if made.kind == "FUNCTION" or made.name not in present:
+            plpy.execute(made.create)
+            created.append(made)
+        plpy.execute(f"COMMENT ON {what} IS {literal(made.comment)}")
+        if made.kind == "FUNCTION" and is_extension:
+            # So that DROP EXTENSION leaves no trigger behind to call what is gone.
+            plpy.execute(f"ALTER {what} DEPENDS ON EXTENSION srml")
+    for statement in hand_over(objects, created, owner):
+        plpy.execute(statement)
 
 
-_NOTE = literal("Generated from srml.rulesets; see srml.rules")
-
-
-def _creation(objects: Objects, made: Generated) -> list[str]:
-    what = f"{made.kind} {objects.form.qualified(made.name)}"
-    statements = [made.create, f"COMMENT ON {what} IS {literal(made.comment)}"]
-    if made.kind == "FUNCTION" and query("SELECT FROM pg_extension WHERE extname = 'srml'"):
-        # So that DROP EXTENSION leaves no trigger behind to call what is gone.
-        statements.append(f"ALTER {what} DEPENDS ON EXTENSION srml")
-    return statements
+def _attach(objects: Objects, *, enable: bool) -> None:
+    """Keeps every trigger that it can: dropping one locks out even the table's readers."""
+    names = [made.name for made in objects.generated]
+    wanted = {(t.schema, t.table, t.name): t for t in objects.triggers}
+    for found in present_triggers(fetch, "srml", names):
+        if not found.copied and (found.schema, found.table, found.name) not in wanted:
+            plpy.execute(retiring.drop(found))
+        elif enable and not found.enabled:
+            plpy.execute(f"ALTER TABLE {found.on} ENABLE TRIGGER {identifier(found.name)}")
+    notes = {
+        (row["nspname"], row["relname"], row["tgname"]): row["note"]
+        for row in query(_NOTES, json.dumps(names))
+    }
+    for place, trigger in wanted.items():
+        what = f"TRIGGER {identifier(trigger.name)} ON {trigger.on}"
+        note = f"Generated from srml.rulesets; see srml.rules ({digest(trigger.create)})"
+        if notes.get(place) != note:
+            create = trigger.create.replace("CREATE TRIGGER", "CREATE OR REPLACE TRIGGER", 1)
+            if place in notes and create.startswith("CREATE CONSTRAINT"):
+                plpy.execute(f"DROP {what}")
+            plpy.execute(create)
+            plpy.execute(f"COMMENT ON {what} IS {literal(note)}")

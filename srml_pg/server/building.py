@@ -1,17 +1,20 @@
-"""From stored rule sets to the objects that enforce them. Reads the database, and writes nothing."""
+"""From stored rule sets to the objects that enforce them. It writes nothing."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 from typing import Any
 
 from srml_pg.language.errors import RuleSetError
-from srml_pg.server import stored
-from srml_pg.server.database import fetch, query
+from srml_pg.server import recalling, stored
+from srml_pg.server.database import fetch, query, texts
 from srml_pg.server.stored import Parsed, Stored
 from srml_pg.tables.binding import Binding, bind
+from srml_pg.tables.evaluation import Evaluation
 from srml_pg.tables.freezing import FORMAT, freeze
 from srml_pg.tables.introspection import Catalog, TableName
 from srml_pg.tables.mapping import located
@@ -21,13 +24,25 @@ from srml_pg.tables.quoting import literal
 from srml_pg.tables.triggers.generate import generate
 from srml_pg.tables.triggers.objects import Form, Objects, digest
 
+TABLES = """
+SELECT c.oid FROM json_array_elements($1::json) AS t, pg_class c
+JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE n.nspname = (t ->> 0)::name AND c.relname = (t ->> 1)::name"""
+"""The tables that `$1` lists by schema and name."""
+
+GENERATED = "'^_g[0-9a-f]{7}_'"
+"""Matches the name of each generated object: six digits for its owner, then one for warn mode."""
+
+_PREFIXES = f"""
+SELECT DISTINCT json_build_array(left(p.proname, 8), pg_get_userbyid(p.proowner))::text
+FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
+WHERE t.tgrelid IN ({TABLES}) AND p.pronamespace = 'srml'::regnamespace
+  AND p.proname ~ {GENERATED} ORDER BY 1"""
+
 _SHARING = f"""
 SELECT {stored.COLUMNS} FROM srml.rulesets WHERE enforcement <> 'off' AND _build IN (
-    SELECT b.build FROM srml._bindings b JOIN pg_class c ON c.oid = b.relation
-    JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE jsonb_build_array(n.nspname, c.relname) IN (SELECT jsonb_array_elements($1::jsonb))
-    UNION SELECT build FROM srml._builds
-    WHERE objects && ARRAY(SELECT json_array_elements_text($2::json)))"""
+    SELECT build FROM srml._bindings WHERE relation IN ({TABLES})
+    UNION SELECT build FROM srml._builds WHERE objects && ARRAY({texts(2)}))"""
 
 
 @dataclass
@@ -48,48 +63,65 @@ class Member:
         return {table for _, table in self.binding.pins.tables} if self.binding else set()
 
 
-@dataclass
+@dataclass(eq=False)
 class Group:
     """Rule sets that share tables. Their corrections are ordered together, and one error reports
     the violations of all."""
 
     members: list[Member]
-    units: list[tuple[str, Objects]] = field(default_factory=list)
-    """For each owner and enforcement, the owner and what runs as it."""
+
+    @property
+    def tables(self) -> set[TableName]:
+        """Those on which rules are in force."""
+        return {t for m in self.members if m.row.enforcement != "off" for t in m.tables}
+
+    @cached_property
+    def units(self) -> list[tuple[str, Objects]]:
+        """For each owner and enforcement, the owner and what runs as it."""
+        prefixes = dict(map(json.loads, fetch(_PREFIXES, [json.dumps(list(self.tables))])))
+        units = []
+        for enforcement in ("enforce", "warn"):
+            members = [m for m in self.members if m.row.enforcement == enforcement]
+            logged = tuple(m.row.name for m in members if m.row.log_corrections)
+            checks = (check for m in members if m.binding for check in m.binding.checks)
+            for owner, own in by_owner(checks).items():
+                plan = Plan(own, enforcement == "warn", logged)
+                require_access(plan, owner, fetch)
+                prefix = f"{_prefix(owner, prefixes)}{plan.warns:d}"
+                units.append((owner, _objects(plan, prefix, members)))
+        return units
 
     @property
     def names(self) -> list[str]:
         return [made.name for _, objects in self.units for made in objects.generated]
 
-    @property
+    @cached_property
     def digest(self) -> str:
-        made = [(owner, objects.generated, objects.triggers) for owner, objects in self.units]
-        return digest(made, length=32)
+        """Of all but the triggers, which come and go with partitions."""
+        return digest([(owner, objects.generated) for owner, objects in self.units], length=32)
 
 
 def as_it_was(row: Stored) -> Member:
-    record = stored.recorded(row.build)
-    return Member(row, stored.parsed(row, record), record, frozen=True)
+    return Member(row, stored.parsed(row), stored.recorded(row.build), frozen=True)
 
 
-def build(members: Iterable[Member], replaced: Iterable[str] = ()) -> list[Group]:
-    """Builds `members` and all rule sets that share a table, or one of the `replaced` objects."""
-    catalog = Catalog(fetch)
+def build(members: Iterable[Member], catalog: Catalog, replaced: Iterable[str] = ()) -> list[Group]:
+    """Binds `members` and all rule sets that share a table, or one of the `replaced` objects."""
     pending, done = list(members), dict[str, Member]()
     objects = json.dumps(list(replaced))
     while True:
         for member in pending:
             _bind(member, catalog)
             done[member.row.name] = member
-        tables = [t for m in done.values() if m.row.enforcement != "off" for t in m.tables]
-        sharing = (Stored(**row) for row in query(_SHARING, json.dumps(tables), objects))
+        tables = json.dumps(list(Group(list(done.values())).tables))
+        sharing = (Stored(**row) for row in query(_SHARING, tables, objects))
         pending = [as_it_was(row) for row in sharing if row.name not in done]
         if not pending:
-            return [_generate(Group(group)) for group in _connected(done.values())]
+            return list(map(Group, _connected(done.values())))
 
 
 def _bind(member: Member, catalog: Catalog) -> None:
-    row, earlier = member.row, stored.pins(member.record, frozen=member.frozen)
+    row, earlier = member.row, recalling.pins(member.record, frozen=member.frozen)
     try:
         with located(None, row.name):
             member.binding = bind(
@@ -116,24 +148,30 @@ def _connected(members: Iterable[Member]) -> list[list[Member]]:
     return groups
 
 
-def _generate(group: Group) -> Group:
-    for enforcement in ("enforce", "warn"):
-        members = [m for m in group.members if m.row.enforcement == enforcement]
-        logged = tuple(m.row.name for m in members if m.row.log_corrections)
-        path = tuple(schema for m in members for schema in m.row.search_path)
-        checks = (check for m in members if m.binding for check in m.binding.checks)
-        for owner, own in by_owner(checks).items():
-            plan = Plan(own, enforcement == "warn", logged)
-            require_access(plan, owner, fetch)
-            group.units.append((owner, _objects(plan, owner, path, members)))
-    return group
+def _prefix(owner: str, in_use: dict[str, str]) -> str:
+    """Objects keep their names while they have the right owner, which REASSIGN OWNED and a
+    restore see to. A table's new owner gets new ones, and nothing that the old one could alter."""
+    own = sorted(prefix for prefix, role in in_use.items() if role == owner)
+    fresh = ("_g" + digest(owner, n, length=6) for n in count())
+    prefix = own[0] if own else next(prefix for prefix in fresh if prefix not in in_use)
+    in_use[prefix] = owner
+    return prefix
 
 
-def _objects(plan: Plan, owner: str, path: tuple[str, ...], members: list[Member]) -> Objects:
-    # The builds tell a restore that this version's functions are already there.
-    builds = [member.row.build for member in members]
-    frozen = json.dumps({"format": FORMAT, "builds": builds, "entries": freeze(plan)})
-    prefix = "_g" + digest(owner, plan.warns, length=6)
+def _objects(plan: Plan, prefix: str, members: list[Member]) -> Objects:
+    # Another owner's rule set must have no say in where this one's triggers look for functions.
+    rulesets = {check.ruleset for check in plan.checks}
+    members = [member for member in members if member.row.name in rulesets]
+    path = tuple(schema for member in members for schema in member.row.search_path)
+    frozen = json.dumps(
+        {
+            "format": FORMAT,
+            # They tell a restore that this version's functions are already there.
+            "builds": [member.row.build for member in members],
+            "entries": freeze(plan),
+            "images": Evaluation(plan, fetch).images,
+        }
+    )
     holder = f"{prefix}_plan_{digest(frozen, length=16)}"
     objects = generate(plan, Form("srml", prefix, "_", holder, uses_sql(), path))
     names = ", ".join(member.row.name for member in members)

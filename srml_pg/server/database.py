@@ -22,8 +22,22 @@ def query(sql: str, *parameters: str | None) -> Any:
     return _prepared(sql, len(parameters)).execute(parameters)
 
 
+def texts(number: int) -> str:
+    """SQL for the items of a parameter that is a JSON array."""
+    return f"SELECT json_array_elements_text(${number}::json)"
+
+
+def regclass(schema: str, name: str) -> str:
+    """A table's name as the type regclass reads it, which knows no Unicode escapes."""
+    return ".".join('"' + part.replace('"', '""') + '"' for part in (schema, name))
+
+
 def fetch(sql: str, parameters: Sequence[str]) -> list[str]:
     return _first_column(query(sql, *parameters))
+
+
+def holds(condition: str, *parameters: str | None) -> bool:
+    return bool(query(f"SELECT {condition} AS holds", *parameters)[0]["holds"])
 
 
 def _first_column(rows: Any) -> list[str]:

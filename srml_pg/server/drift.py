@@ -2,49 +2,81 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from srml_pg.language.errors import RuleSetError
-from srml_pg.server import stored
-from srml_pg.server.building import as_it_was, build
-from srml_pg.server.database import fetch, query
+from srml_pg.server import recalling, stored
+from srml_pg.server.building import GENERATED, as_it_was, build
+from srml_pg.server.database import fetch, holds, query
 from srml_pg.server.errors import fail
+from srml_pg.server.interrupting import interruptible
 from srml_pg.server.stored import Stored
+from srml_pg.tables.catalog import Table
+from srml_pg.tables.introspection import Catalog, TableName
 from srml_pg.tables.triggers.installed import differences
+from srml_pg.tables.triggers.objects import Objects
 
 Problem = tuple[str | None, str | None, str, str]
 
 _OWN_TRIGGERS = """
 SELECT w.name, CASE WHEN f.enabled IS NULL THEN 'missing' ELSE 'disabled' END AS problem
-FROM unnest(ARRAY['~stamp', 'load', 'srml_change', 'srml_drop', 'srml_rewrite', 'srml_tamper']) AS w(name)
-LEFT JOIN (SELECT evtname, evtenabled FROM pg_event_trigger
-           UNION ALL SELECT tgname, tgenabled FROM pg_trigger WHERE tgrelid = 'srml.rulesets'::regclass
+FROM unnest(ARRAY['~stamp', 'load', 'authorize', 'queue',
+                  'srml_change', 'srml_drop', 'srml_rewrite', 'srml_tamper']) AS w(name)
+LEFT JOIN (SELECT evtname, evtenabled FROM pg_event_trigger UNION ALL
+           SELECT tgname, tgenabled FROM pg_trigger WHERE tgrelid = 'srml.rulesets'::regclass
           ) AS f(name, enabled) ON f.name = w.name
 WHERE f.enabled IS NULL OR f.enabled NOT IN ('O', 'A')"""
 
+_STRAYS = f"""
+SELECT n.nspname || '.' || c.relname AS relation, t.tgname FROM pg_trigger t
+JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = 'srml'::regnamespace
+JOIN pg_class c ON c.oid = t.tgrelid JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE p.proname ~ {GENERATED} AND t.tgparentid = 0 AND p.proname NOT IN (
+    SELECT unnest(b.objects) FROM srml._builds b JOIN srml.rulesets s ON s._build = b.build)
+ORDER BY 1, 2"""
 
+
+class _AsBuilt(Catalog):
+    """A key or an index that came after a build does not make it stale."""
+
+    def __init__(self, rows: list[Stored]) -> None:
+        super().__init__(fetch)
+        self._before: dict[TableName, Any] = {}
+        for row in rows:
+            self._before |= recalling.tables(stored.recorded(row.build))
+
+    def table(self, schema: str, name: str) -> Table:
+        table, before = super().table(schema, name), self._before.get((schema, name))
+        return recalling.without_later_keys(before, table) if before else table
+
+
+@interruptible()
 def drift() -> list[Problem]:
-    allowed = "SELECT has_table_privilege(srml._writer(), 'srml.rulesets', 'SELECT')::text"
-    if fetch(allowed, ()) != ["true"]:
+    if not holds("has_table_privilege(srml._writer(), 'srml.rulesets', 'SELECT')"):
         fail("42501", "permission denied for table rulesets")
     problems: list[Problem] = [
         (None, None, f"trigger {row['name']}", row["problem"]) for row in query(_OWN_TRIGGERS)
     ]
-    seen: set[str] = set()
     sql = f"SELECT {stored.COLUMNS} FROM srml.rulesets WHERE enforcement <> 'off' ORDER BY name"
-    for row in (Stored(**found) for found in query(sql)):
+    rows = [Stored(**found) for found in query(sql)]
+    catalog, seen = _AsBuilt(rows), set[str]()
+    for row in rows:
         if row.name not in seen:
-            problems += _drift_of(row, seen)
-    return problems
+            try:
+                for group in build([as_it_was(row)], catalog):
+                    seen.update(member.row.name for member in group.members)
+                    problems += (found for unit in group.units for found in _problems(*unit))
+            except RuleSetError as error:
+                problems.append((row.name, None, "rule set", f"stale: {error}"))
+    strays = query(_STRAYS)
+    return problems + [(None, s["relation"], f"trigger {s['tgname']}", "stale") for s in strays]
 
 
-def _drift_of(row: Stored, seen: set[str]) -> list[Problem]:
-    try:
-        groups = build([as_it_was(row)])
-    except RuleSetError as error:
-        return [(row.name, None, "rule set", f"stale: {error}")]
-    seen.update(member.row.name for group in groups for member in group.members)
-    return [
-        (", ".join(sorted({check.ruleset for check in objects.plan.checks})), *difference)
-        for group in groups
-        for owner, objects in group.units
-        for difference in differences(fetch, objects, owner)
-    ]
+def _problems(owner: str, objects: Objects) -> list[Problem]:
+    found = list(differences(fetch, objects, owner))
+    for made in (made for made in objects.generated if made.access == "granted"):
+        closed = "NOT has_function_privilege($1::name, to_regproc($2), 'EXECUTE')"
+        if holds(closed, owner, objects.form.qualified(made.name)):
+            found.append((None, f"function srml.{made.name}", "stale"))
+    names = ", ".join(sorted({check.ruleset for check in objects.plan.checks}))
+    return [(names, *difference) for difference in found]

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from srml_pg.language import editing
 from srml_pg.server.errors import fail
+from srml_pg.server.interrupting import interruptible
 
 
+@interruptible()
 def with_rule(
     xsd: str | None,
     id: str | None,
@@ -34,5 +36,6 @@ def with_rule(
     )
 
 
+@interruptible()
 def without_rule(xsd: str, id: str | None) -> str:
     return editing.drop_rule(xsd, id or "")

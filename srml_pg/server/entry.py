@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import marshal
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -15,16 +16,22 @@ import plpy
 from srml_pg.engine.polling import set_poll
 from srml_pg.language.errors import RuleSetError
 from srml_pg.server.database import BATCH
-from srml_pg.server.errors import Failed, fail
+from srml_pg.server.errors import Failed, fail, pass_on
+from srml_pg.server.interrupting import poll
 
-# PostgreSQL notices a cancel or a timeout only while it runs a query.
-set_poll(lambda: plpy.execute("SELECT 1"))
+set_poll(poll)
 
 
 @cache
 def _function(target: str) -> Callable[..., Any]:
     module, _, name = target.rpartition(".")
-    function: Callable[..., Any] = getattr(import_module(f"srml_pg.server.{module}"), name)
+    collecting = gc.isenabled()
+    gc.disable()  # Importing makes many objects and no garbage, and a writer is waiting.
+    try:
+        function: Callable[..., Any] = getattr(import_module(f"srml_pg.server.{module}"), name)
+    finally:
+        if collecting:
+            gc.enable()
     return function
 
 
@@ -36,8 +43,11 @@ def call(target: str, args: Sequence[Any]) -> Any:
             return _spooled(result) if isinstance(result, GeneratorType) else result
         except RuleSetError as error:
             fail("22023", str(error), error.hint)
+        except plpy.SPIError as error:
+            pass_on(error)
     except Failed as error:
-        raise error.with_traceback(None) from None
+        error.__traceback__ = None
+        raise  # A bare one, which does not add this frame.
 
 
 def _spooled(rows: Iterator[Any]) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cache
 from typing import NoReturn
 
@@ -33,11 +34,18 @@ def fail(
     raise error from None
 
 
-def pass_on(error: plpy.SPIError) -> NoReturn:
-    """Raises a violation from a nested statement as it was, without PL/Python's own prefix."""
+def pass_on(error: plpy.SPIError, hint: str | None = None) -> NoReturn:
+    """Raises a nested statement's error with its code and fields, and without its class's name."""
     prefix, _, message = str(error).partition(": ")
-    if error.sqlstate != "23514" or prefix != "Validation Error":
-        raise error
-    _, detail, hint, _, _, schema, table, column, _, constraint = error.spidata
-    fields = {"schema_name": schema, "table_name": table, "column_name": column}
-    fail("23514", message, hint, prefix=prefix, detail=detail, constraint_name=constraint, **fields)
+    if prefix not in ("Validation Error", "srml"):
+        prefix, message = "srml", str(error)
+    _, detail, own_hint, _, _, *names = error.spidata
+    fields = ("schema_name", "table_name", "column_name", "datatype_name", "constraint_name")
+    hints = " ".join(filter(None, (own_hint, hint))) or None
+    given = dict(zip(fields, names, strict=True))
+    fail(error.sqlstate, message, hints, prefix=prefix, detail=detail, **given)
+
+
+def never_settles(rules: Iterable[str], hint: str | None = None) -> NoReturn:
+    message = f"Message=[Corrections never settle: {', '.join(rules)}]"
+    fail("23514", message, hint, prefix="Validation Error")

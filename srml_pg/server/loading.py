@@ -9,17 +9,21 @@ import plpy
 from srml_pg.language.errors import RuleSetError
 from srml_pg.language.model import Definition
 from srml_pg.server import stored
-from srml_pg.server.applying import apply, take_turn
+from srml_pg.server.applying import apply
 from srml_pg.server.building import Member, as_it_was
-from srml_pg.server.database import fetch, query
+from srml_pg.server.database import holds, query
 from srml_pg.server.errors import fail
+from srml_pg.server.interrupting import interruptible
 from srml_pg.server.stored import Stored
+from srml_pg.server.turns import take_turn
 from srml_pg.tables.planning import missing_indexes
 
 _UNBUILT = f"""
 SELECT {stored.COLUMNS} FROM srml.rulesets s
 WHERE NOT EXISTS (SELECT FROM srml._builds WHERE build = s._build)
   AND (changed_at = now() OR $1 <> 'INSERT')"""
+
+_WRITERS = "SELECT name, changed_by FROM srml.rulesets WHERE changed_at = now()"
 
 _GONE = """
 SELECT b.build::text, b.ruleset, EXISTS (
@@ -43,12 +47,14 @@ FROM srml.rulesets WHERE name = $1
 
 _DELETED = f"""
 INSERT INTO srml._history
-SELECT ruleset, {_NEXT_VERSION}, 'delete', xsd, enforcement, log_corrections, srml._writer(), now(), build
+SELECT ruleset, {_NEXT_VERSION}, 'delete', xsd, enforcement, log_corrections,
+       srml._writer(), now(), build
 FROM srml._history WHERE ruleset = $1 AND build = $2::uuid
   AND NOT EXISTS (SELECT FROM srml.rulesets WHERE name = $1)
 ORDER BY version DESC LIMIT 1"""
 
 
+@interruptible()
 def synchronize(event: str) -> None:
     # A restore inserts rows that are built already, perhaps before the record that says so.
     if event == "INSERT" and not query(_UNBUILT, event):
@@ -57,7 +63,8 @@ def synchronize(event: str) -> None:
     written = [Stored(**row) for row in query(_UNBUILT, event)]
     gone = list(query(_GONE))
     before = {row["ruleset"]: row for row in gone}
-    writers = {row.name: {row.changed_by} for row in written}
+    # The others were restored, by a superuser, and their writers need not exist here.
+    writers = {row["name"]: {row["changed_by"]} for row in query(_WRITERS)}
     rows = {row.name: row for row in written}
     for name in dict.fromkeys([*rows, *before]):
         for including in (Stored(**row) for row in query(_INCLUDING, name)):
@@ -79,6 +86,7 @@ def synchronize(event: str) -> None:
         _advise(member)
 
 
+@interruptible()
 def rebuild() -> None:
     rows = [Stored(**row) for row in query(f"SELECT {stored.COLUMNS} FROM srml.rulesets")]
     if in_force := [row for row in rows if row.enforcement != "off"]:
@@ -95,12 +103,12 @@ def _read(rows: list[Stored], before: dict[str, Any]) -> list[Member]:
     included: set[str] = set()
     for row in sorted(rows, key=lambda row: (row.enforcement == "off", len(row.name), row.name)):
         earlier = before.get(row.name)
-        same = None if earlier else stored.recorded(row.build)
+        record = stored.recorded(earlier["build"] if earlier else row.build)
         if row.enforcement == "off" and row.name in included:
             pieces.append(row)
             continue
         try:
-            parsed = stored.parsed(row, same, check=True)
+            parsed = stored.parsed(row, record, check=True)
         except RuleSetError as error:
             if row.enforcement != "off":
                 raise
@@ -108,10 +116,9 @@ def _read(rows: list[Stored], before: dict[str, Any]) -> list[Member]:
             pieces.append(row)
             continue
         included.update(parsed.includes.values())
-        record = stored.recorded(earlier["build"]) if earlier else same
-        members.append(
-            Member(row, parsed, record, frozen=bool(earlier and earlier["only_switched"]))
-        )
+        switched = bool(earlier and earlier["only_switched"])
+        same_text = before.keys().isdisjoint(set(parsed.includes.values()) - {row.name})
+        members.append(Member(row, parsed, record, frozen=switched and same_text))
     for name, failure in errors.items():
         if name not in included:
             raise failure
@@ -122,8 +129,7 @@ def _read(rows: list[Stored], before: dict[str, Any]) -> list[Member]:
 def _require_owner(member: Member, roles: set[str]) -> None:
     for table in member.binding.tables if member.binding else ():
         for role in roles:
-            owns = "SELECT pg_has_role($1::name, $2::name, 'USAGE')::text"
-            if fetch(owns, (role, table.owner)) != ["true"]:
+            if not holds("pg_has_role($1::name, $2::name, 'USAGE')", role, table.owner):
                 fail(
                     "42501",
                     f"must be owner of table {table.label} to attach, change or remove its rules",

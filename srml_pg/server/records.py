@@ -7,16 +7,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from srml_pg.language.printer import show_for, show_root, show_rule
+from srml_pg.server import recalling
 from srml_pg.server.building import Group, Member
-from srml_pg.server.database import query
+from srml_pg.server.database import query, regclass, texts
 from srml_pg.tables.bound import BoundRule
-from srml_pg.tables.quoting import identifier
 
 
 def forget(builds: list[str]) -> None:
     for table in ("_builds", "_bindings", "_rules"):
-        listed = "SELECT json_array_elements_text($1::json)::uuid"
-        query(f"DELETE FROM srml.{table} WHERE build IN ({listed})", json.dumps(builds))
+        query(f"DELETE FROM srml.{table} WHERE build IN ({texts(1)}::uuid)", json.dumps(builds))
 
 
 def record(group: Group) -> None:
@@ -36,20 +35,17 @@ def _insert(table: str, member: Member, rows: list[dict[str, Any]]) -> None:
 
 def _bindings(member: Member) -> Iterator[dict[str, Any]]:
     if member.binding is None:
+        # A rule set that is off and does not fit for now keeps its tables, and so its owners.
+        for name, before in recalling.tables(member.record).items():
+            yield {"relation": regclass(*name), "pins": before, "reads": [], "partitions": []}
         return
-    pins = member.binding.pins
     for table in member.binding.tables:
-        name = table.schema, table.name
-        constraints = sorted(constraint for of, constraint in pins.constraints if of == name)
+        pins = recalling.described(member.binding, table)
         yield {
-            "relation": table.sql,
-            "names": sorted(written for written, of in pins.tables if of == name),
-            "columns": sorted(column for of, column in pins.columns if of == name),
-            "constraints": constraints,
-            "firm_constraints": [
-                k.name for k in table.foreign_keys if k.firm and k.name in constraints
-            ],
-            "partitions": [f"{identifier(s)}.{identifier(n)}" for s, n, _ in table.partitions],
+            "relation": regclass(table.schema, table.name),
+            "pins": pins,
+            "reads": sorted(pins["meanings"]),
+            "partitions": [regclass(schema, name) for schema, name, _ in table.partitions],
         }
 
 
@@ -65,7 +61,7 @@ def _rules(group: Group, member: Member) -> Iterator[dict[str, Any]]:
             "position": position,
             "id": rule.id,
             "root": show_root(rule.root),
-            "relation": check.table.sql if check else None,
+            "relation": regclass(check.table.schema, check.table.name) if check else None,
             "target": check.target.name
             if check and check.target
             else rule.target and show_for(rule.target, None),

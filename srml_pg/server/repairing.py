@@ -3,47 +3,66 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import plpy
 
 from srml_pg.engine.correcting import MAX_PASSES, NeverSettles
-from srml_pg.server.database import batches, fetch, query
-from srml_pg.server.errors import fail
-from srml_pg.server.scanning import Scan, Violation, as_row
-from srml_pg.tables import reports
+from srml_pg.server.changes import Changes, Versions
+from srml_pg.server.database import batches, fetch
+from srml_pg.server.errors import never_settles
+from srml_pg.server.interrupting import interruptible
+from srml_pg.server.scanning import Scan, Violation
+from srml_pg.server.updating import AT_PLACE, PLACE, Place, Updater, nothing_deferred
 from srml_pg.tables.bound import BoundRule
 from srml_pg.tables.catalog import Column, Table
-from srml_pg.tables.plan import by_name
-from srml_pg.tables.quoting import dollar_quoted, identifier
-from srml_pg.tables.triggers.objects import user_path
+from srml_pg.tables.minidom import Image, MiniDom, key_types, records, same_key
+from srml_pg.tables.plan import Plan, walks_to
 
-_BATCH = 500
+Found = tuple[Place, str | None, Image]
+"""A row as it was read: its place, its key as JSON, and its values."""
 
-Place = tuple[str, str]
-"""A row version: its partition and its ctid. Rows without a key have one too."""
+_REFUSALS = ("22", "23", "P0001")
+"""Classes of error that are about one row: bad data, a constraint, a trigger's RAISE."""
 
-_AT_PLACES = """
-FROM json_to_recordset($1::json) AS k("#table" oid, "#place" tid)
-CROSS JOIN LATERAL (SELECT t.*, t.tableoid, t.ctid FROM {table} AS t
-                    WHERE t.tableoid = k."#table" AND t.ctid = k."#place" FOR NO KEY UPDATE) AS r"""
+_ENDLESS = (
+    f"Rows were still changing after {MAX_PASSES} passes. Either rules undo each other, or a chain "
+    "of corrections is longer than that, or writers keep adding bad rows."
+)
 
 
 def repair(name: str) -> Iterator[Violation]:
     scan = Scan(name)
-    scan.tables = list(dict.fromkeys(rule.table for rule in scan.plan.corrections))
-    repairs = [_TableRepair(scan, table) for table in scan.tables]
-    for _ in range(MAX_PASSES):
+    with nothing_deferred():
+        with interruptible():
+            scan.tables = list(dict.fromkeys(rule.table for rule in scan.plan.corrections))
+            repairs = [_TableRepair(scan, table) for table in scan.tables]
+            needed = _passes_needed(scan.plan)
+        for _ in range(needed or MAX_PASSES):
+            for each in repairs:
+                yield from each.sweep()
+            if not any(each.busy for each in repairs):
+                break
+        else:
+            # With no cycle, what is left was written since the repair began.
+            if not needed:
+                never_settles((r.id for each in repairs if each.busy for r in each.rules), _ENDLESS)
         for each in repairs:
-            yield from each.sweep()
-        if not any(each.busy for each in repairs):
-            break
-    else:
-        names = ", ".join(rule.id for each in repairs if each.busy for rule in each.rules)
-        fail("23514", f"Message=[Corrections never settle: {names}]", prefix="Validation Error")
-    for each in repairs:
-        yield from each.finish()
+            yield from each.finish()
+
+
+def _passes_needed(plan: Plan) -> int | None:
+    """None where corrections can go on from row to row for any distance."""
+    chained = [rule for rule in plan.corrections if not _stands_alone(rule)]
+    if any(any(walks_to(rule, rule)) or len(plan.cycle_of(rule)) > 1 for rule in chained):
+        return None
+    return min(2 + len(chained), MAX_PASSES)
+
+
+def _stands_alone(rule: BoundRule) -> bool:
+    """Only an UPDATE brings a generated column up to date."""
+    return rule.local and not any(column.generated for column in rule.reads[()])
 
 
 class _TableRepair:
@@ -53,136 +72,129 @@ class _TableRepair:
         """The last sweep changed a row, or found that someone else had."""
         self._scan = scan
         self._table = table
-        self._targets = by_name({rule.target for rule in self.rules if rule.target})
-        self._refused = 0
+        self._done = False
+        self._left = 0
         self._reason = ""
-        self._update = self._updater()
-        # Triggers correct such a table too, as its relatives are repaired. Its changes are found
-        # at the end, by comparing it with this cursor's snapshot.
-        linked = any(not rule.local for rule in self.rules)
-        self._before = plpy.cursor(self._values(f"{table.sql} AS r")) if linked else None
+        self._changes = Changes(scan, table, self.rules)
+        number = scan.tables.index(table)
+        self._updater = Updater(table, self._changes.targets, scan.row.search_path, number)
+        verdicts, query = scan.verdicts, scan.verdicts.query()
+        self._select = (
+            "SELECT json_build_array(json_build_object('relation', r.tableoid, 'place', r.ctid),"
+            f" {verdicts.key(table)}::text, {verdicts.image(table, 'r')})::text"
+            f" FROM {table.sql} AS r"
+        )
+        proved = verdicts.holds(self.rules, query)
+        self._suspects = f"{self._select} {query.joins} WHERE NOT {proved}"
 
     def sweep(self) -> Iterator[Violation]:
-        table, verdicts = self._table, self._scan.verdicts
-        self.busy, self._refused = False, 0
-        select = verdicts.query()
-        proved = verdicts.holds(self.rules, select)
-        source = f"{table.sql} AS r {select.joins}"
-        sql = f"SELECT json_build_array(r.tableoid, r.ctid)::text FROM {source} WHERE NOT {proved}"
-        for batch in batches(plpy.cursor(sql), _BATCH):
-            changes = self._attempt(batch)
-            if self._before is None:
-                yield from changes
-            self._scan.progress(table, batch[-1][1])
-        self._scan.progress(table, None)
+        self.busy = False
+        if self._done:
+            return
+        self._left = 0
+        for batch in batches(plpy.cursor(self._suspects)):
+            # Where SQL proves nothing every row comes here, and most need no lock.
+            slow = any(rule in self._scan.verdicts.slow for rule in self.rules)
+            yield from self._changes.written(self._attempt(self._dirty(batch) if slow else batch))
+            self._scan.progress(self._table, batch[-1][0]["place"])
+        self._scan.progress(self._table, None)
+        simple = bool(self._table.identity) and all(map(_stands_alone, self.rules))
+        self._done = simple and not self._left
 
     def finish(self) -> Iterator[Violation]:
-        if self._refused:
+        if self._left:
             plpy.warning(
-                f"{self._refused} rows of {self._table.label} were left as they are, because the "
-                "corrected row was refused",
-                detail=self._reason,
+                f"rows of {self._table.label} that could not be corrected: {self._left}",
+                detail=f"The last of them: {self._reason}",
                 hint="srml.violations lists what is wrong with them.",
             )
+        self._updater.close()
+        yield from self._changes.rest()
 
-        plpy.execute(f"DROP FUNCTION {self._function}")
-        for batch in batches(self._before) if self._before else ():
-            yield from self._compare(batch)
-
-    def _attempt(self, places: list[Place]) -> list[Violation]:
-        """One refused row must not stop the rest, so a batch that fails is tried in halves."""
+    def _dirty(self, rows: list[Found]) -> list[Found]:
         try:
-            with plpy.subtransaction():
-                return self._correct(places)
-        except (plpy.SPIError, NeverSettles) as error:
-            if isinstance(error, plpy.SPIError) and not error.sqlstate.startswith("23"):
-                raise
-            if len(places) == 1:
-                self._refused, self._reason = self._refused + 1, str(error)
-                return []
-        half = len(places) // 2
-        return self._attempt(places[:half]) + self._attempt(places[half:])
+            return [row for row, _ in self._scan.evaluation.in_parts(rows, self._wanted)]
+        except NeverSettles:
+            return rows
 
-    def _correct(self, places: list[Place]) -> list[Violation]:
-        """Rows are locked before they are read, so no writer's value is overwritten. One that has
-        changed since the scan is no longer at its place, and waits for the next sweep."""
-        table, verdicts, evaluation = self._table, self._scan.verdicts, self._scan.evaluation
-        listed = json.dumps([{"#table": oid, "#place": ctid} for oid, ctid in places])
-        row = f"r.tableoid, r.ctid, {verdicts.key(table)}::text, {verdicts.image(table, 'r')}"
-        sql = f"SELECT json_build_array({row})::text {_AT_PLACES.replace('{table}', table.sql)}"
-        found = [json.loads(text) for text in fetch(sql, [listed])]
-        self.busy |= len(found) < len(places)
-        rows = evaluation.new_dom().rows(table, [image for *_, image in found])
-        changes = evaluation.settle(self.rules, rows, None)
-        if not changes:
+    def _attempt(self, rows: list[Found]) -> list[Versions]:
+        """One refused row must not stop the rest. A batch that fails is tried again without the
+        rows that the error names, or else in halves."""
+        while rows:
+            try:
+                with plpy.subtransaction():
+                    return self._correct(rows)
+            except (plpy.SPIError, NeverSettles) as error:
+                if isinstance(error, plpy.SPIError) and not error.sqlstate.startswith(_REFUSALS):
+                    raise
+                self._reason = str(error).rpartition("\n")[2]
+                named = self._named_by(error)
+            others = [row for row in rows if len(rows) > 1 and _canonical(row[1]) not in named]
+            if len(others) == len(rows):
+                half = len(rows) // 2
+                return self._attempt(rows[:half]) + self._attempt(rows[half:])
+            self._left += len(rows) - len(others)
+            rows = others
+        return []
+
+    def _named_by(self, error: Any) -> set[str]:
+        if not (self._table.identity and str(error).startswith("Validation Error: ")):
+            return set()
+        try:
+            violations = json.loads(error.spidata[1], parse_float=str)
+            keys = [v["key"] for v in violations if v["relation"] == self._table.label]
+        except (ValueError, TypeError, KeyError):  # A user's own error in the same words.
+            return set()
+        return {json.dumps(key, sort_keys=True) for key in keys if key}
+
+    def _correct(self, rows: list[Found]) -> list[Versions]:
+        """Rows are locked and then read again, so that no writer's value is overwritten."""
+        locked = self._lock(rows)
+        # A row with no key cannot be followed once it has been updated. The next sweep meets it.
+        self.busy |= len(locked) < len(rows)
+        wanted = list(self._scan.evaluation.in_parts(locked, self._wanted))
+        if not wanted:
             return []
-        origins: dict[Any, Any] = dict(zip(rows, found, strict=True))
-        rules = {id(rule.rule): rule for rule in self.rules}
-        updates: dict[Any, dict[str, Any]] = {}
-        results = []
-        for change in changes:
-            oid, ctid, key, _ = origins[change.node]
-            rule = rules[id(change.rule)]
-            n = self._targets.index(rule.target)
-            update = updates.setdefault(change.node, {"relation": oid, "place": ctid})
-            update |= {f"fix{n}": True, f"value{n}": change.failure.expected}
-            results.append(as_row(evaluation.report(rule, change.failure, key)))
-        query(self._update, json.dumps(list(updates.values()), ensure_ascii=False))
-        self.busy = True
+        places = self._updater.update([(row[0], values) for row, values in wanted])
+        read = self._read(list(places.values()), PLACE, AT_PLACE)
+        stored = {tuple(place.values()): (key, image) for place, key, image in read}
+        shape, results = self._scan.evaluation.shapes[self._table], []
+        for number, ((_, key, before), values) in enumerate(wanted):
+            if number in places:
+                # A row that a trigger has updated once more is taken to hold what was written.
+                given = [values.get(c, text) for c, text in zip(shape.columns, before, strict=True)]
+                key, after = stored.get(tuple(places[number].values()), (key, given))
+                results.append(Versions(key, before, after))
+        results = list(filter(self._changes.differ, results))
+        if len(results) < len(wanted):
+            self._left += len(wanted) - len(results)
+            self._reason = "a trigger or a rule undid the correction"
+        self.busy |= bool(results)
         return results
 
-    def _updater(self) -> str:
-        """The UPDATE fires the table's own triggers. Under a stronger role than the owner's they
-        must not get its rights, and SET ROLE could be undone by one of them."""
-        table, equals = self._table, "OPERATOR(pg_catalog.=)"
-        columns = "".join(f", fix{n} bool, value{n} {c.base}" for n, c in enumerate(self._targets))
-        assignments = ", ".join(
-            f"{c.sql} = CASE WHEN v.fix{n} THEN v.value{n} ELSE r.{c.sql} END"
-            for n, c in enumerate(self._targets)
-        )
-        update = (
-            f"UPDATE {table.sql} AS r SET {assignments}"
-            f" FROM pg_catalog.json_to_recordset($1::json) AS v(relation oid, place tid{columns})"
-            f" WHERE r.tableoid {equals} v.relation AND r.ctid {equals} v.place"
-        )
-        as_owner = fetch("SELECT pg_has_role($1::name, 'USAGE')::text", [table.owner]) == ["true"]
-        self._function = f"pg_temp.srml_repair_{self._scan.tables.index(table)}"
-        plpy.execute(
-            f"CREATE OR REPLACE FUNCTION {self._function}(text) RETURNS void LANGUAGE sql"
-            f" {user_path(table, self._scan.row.search_path)} SET enable_seqscan = off"
-            f" {'SECURITY DEFINER' if as_owner else ''} AS {dollar_quoted(update)}"
-        )
-        plpy.execute(f"REVOKE ALL ON FUNCTION {self._function} FROM PUBLIC")
-        if as_owner:
-            plpy.execute(f"ALTER FUNCTION {self._function} OWNER TO {identifier(table.owner)}")
-        return f"SELECT {self._function}($1)"
+    def _lock(self, rows: list[Found]) -> list[Found]:
+        identity, strength = self._table.identity, " FOR NO KEY UPDATE"
+        if not identity:
+            return self._read([place for place, _, _ in rows], PLACE, AT_PLACE + strength)
+        keys = [self._changes.identity(image) for _, _, image in rows]
+        return self._read(keys, key_types(identity), same_key(identity) + strength)
 
-    def _values(self, source: str) -> str:
-        def spelled(columns: tuple[Column, ...]) -> str:
-            listed = (self._scan.verdicts.spelled(c, f"r.{c.sql}") for c in columns)
-            return f"ARRAY[{', '.join(listed)}]::text[]"
+    def _read(self, keys: list[dict[str, Any]], types: dict[str, str], where: str) -> list[Found]:
+        # OFFSET 0 keeps it one probe for each row.
+        probe = f"{self._select} WHERE {where} OFFSET 0"
+        sql = f"SELECT found.* FROM {records(types)} AS k, LATERAL ({probe}) AS found"
+        return list(map(json.loads, fetch(sql, [json.dumps(keys, ensure_ascii=False)])))
 
-        key = f"{self._scan.verdicts.key(self._table)}::text"
-        row = f"{spelled(self._table.identity)}, {key}, {spelled(self._targets)}"
-        return f"SELECT json_build_array({row})::text FROM {source}"
+    def _wanted(
+        self, dom: MiniDom, rows: Sequence[Found]
+    ) -> Iterator[tuple[Found, dict[Column, str | None]]]:
+        nodes = dom.rows(self._table, [image for _, _, image in rows])
+        targets = {id(rule.rule): rule.target for rule in self.rules if rule.target}
+        values: dict[object, dict[Column, str | None]] = {}
+        for change in self._scan.evaluation.settle(self.rules, nodes):
+            values.setdefault(change.node, {})[targets[id(change.rule)]] = change.failure.expected
+        return ((row, values[n]) for row, n in zip(rows, nodes, strict=True) if n in values)
 
-    def _compare(self, batch: list[Any]) -> Iterator[Violation]:
-        identity = self._table.identity
-        declared = ", ".join(f"{c.sql} {c.key_type}" for c in identity)
-        same = " AND ".join(f"{c.of('r')} {c.equals} k.{c.sql}" for c in identity)
-        source = (
-            f"json_to_recordset($1::json) AS k({declared}) JOIN {self._table.sql} AS r ON {same}"
-            " WHERE srml._written_here(r.xmin)"
-        )
-        before = {tuple(key): values for key, _, values in batch}
-        keys = [dict(zip((c.name for c in identity), key, strict=True)) for key in before]
-        for text in fetch(self._values(source), [json.dumps(keys, ensure_ascii=False)]):
-            found, key, values = json.loads(text)
-            for target, old, new in zip(self._targets, before[tuple(found)], values, strict=True):
-                if old != new:
-                    report = reports.template(self._scan.plan, self._rule_for(target))
-                    texts = {"key": key, "found": old, "expected": new, "message": report["plain"]}
-                    yield as_row(report | texts)
 
-    def _rule_for(self, target: Column) -> BoundRule:
-        return next(rule for rule in self.rules if rule.target == target)
+def _canonical(key: str | None) -> str:
+    return json.dumps(json.loads(key or "null", parse_float=str), sort_keys=True)

@@ -6,11 +6,11 @@ import json
 
 from srml_pg.engine.correcting import NeverSettles
 from srml_pg.server.database import fetch
-from srml_pg.server.errors import fail
+from srml_pg.server.errors import fail, never_settles
 from srml_pg.server.judging import evaluation
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.evaluation import TEXT_FUNCTION, Evaluation
-from srml_pg.tables.minidom import Image
+from srml_pg.tables.minidom import JSON_TYPES, Image, key_types, records, same_key
 from srml_pg.tables.names import matching
 from srml_pg.tables.plan import Plan
 
@@ -28,21 +28,24 @@ def image_query(plan: str, relation: str) -> str | None:
     rules, table = evaluation(plan), _table(relation)
     if not rules.invariant_corrections(table):
         return None
-    return f"SELECT {rules.shapes[table].image_sql('($1)', TEXT_FUNCTION)}"
+    return f"SELECT {rules.shapes[table].image_sql('r', TEXT_FUNCTION)} FROM (SELECT ($1).*) AS r"
 
 
 def corrections(plan: str, relation: str, image: Image) -> str:
     rules, table = evaluation(plan), _table(relation)
     correcting = rules.invariant_corrections(table)
     try:
-        changes = rules.settle(correcting, [rules.new_dom().unstored(table, image, None)], None)
+        changes = rules.settle(correcting, [rules.new_dom().unstored(table, image, None)])
     except NeverSettles as error:
-        names = ", ".join(error.rule_ids)
-        fail("23514", f"Message=[Corrections never settle: {names}]", prefix="Validation Error")
-    targets = {id(rule.rule): rule.target.name for rule in correcting if rule.target}
-    return json.dumps(
-        {targets[id(c.rule)]: c.failure.expected for c in changes}, ensure_ascii=False
-    )
+        never_settles(error.rule_ids)
+    targets = {id(rule.rule): rule.target for rule in correcting if rule.target}
+    fields = {}
+    for change in changes:
+        target, text = targets[id(change.rule)], change.failure.expected
+        as_it_is = text is not None and target.base in JSON_TYPES
+        fields[target.name] = text if as_it_is else json.dumps(text, ensure_ascii=False)
+    listed = (f"{json.dumps(name, ensure_ascii=False)}: {text}" for name, text in fields.items())
+    return f"{{{', '.join(listed)}}}"
 
 
 def context(relation: str, key: str) -> str | None:
@@ -58,18 +61,17 @@ def context(relation: str, key: str) -> str | None:
     table = shape.table
     given = json.loads(key, parse_float=str, parse_int=str)
     columns = tuple(map(table.column, table.key))
-    named = given.items() if isinstance(given, dict) else ()
+    named = given.items() if isinstance(given, dict) else [(name, given) for name in table.key[:1]]
     values = {column.name: matching(column.name, named) for column in columns}
     if not columns or len(named) != len(columns) or not all(values.values()):
         wanted = json.dumps(dict.fromkeys(table.key, "..."))
         fail("22023", f"the key of {table.label} is {wanted if columns else 'missing'}")
-    declared = ", ".join(f"{column.sql} {column.key_type}" for column in columns)
-    same = " AND ".join(f"{c.of('r')} {c.equals} k.{c.sql}" for c in columns)
     sql = (
-        f"SELECT to_json({shape.image_sql('r', TEXT_FUNCTION)})::text"
-        f" FROM json_to_record($1::json) AS k({declared}) JOIN {table.sql} AS r ON {same} LIMIT 1"
+        f"SELECT to_json({shape.image_sql('r', TEXT_FUNCTION)})::text FROM {table.sql} AS r"
+        f" JOIN {records(key_types(columns))} AS k ON {same_key(columns)} LIMIT 1"
     )
-    for image in fetch(sql, [json.dumps({name: found[0] for name, found in values.items()})]):
+    wanted = json.dumps([{name: found[0] for name, found in values.items()}], ensure_ascii=False)
+    for image in fetch(sql, [wanted]):
         (row,) = rules.new_dom().rows(table, [json.loads(image)])
         return render(row, walks_around(rules.plan, table))
     return None

@@ -6,28 +6,38 @@ from collections.abc import Iterator
 
 import plpy
 
-from srml_pg.server import stored
+from srml_pg.server import recalling, stored
 from srml_pg.server.building import uses_sql
-from srml_pg.server.database import batches, fetch, query
+from srml_pg.server.database import batches, fetch, holds, query, regclass
+from srml_pg.server.interrupting import interruptible
+from srml_pg.server.turns import OLD_SNAPSHOT
 from srml_pg.tables.binding import bind
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.evaluation import TEXT_FUNCTION, Evaluation, Report
 from srml_pg.tables.introspection import Catalog
 from srml_pg.tables.mapping import located
+from srml_pg.tables.pins import name_of
 from srml_pg.tables.plan import Plan
 from srml_pg.tables.verdicts import Verdicts
 
 Violation = tuple[str | None, ...]
 
+_LOADED_HERE = f"""{OLD_SNAPSHOT} AND EXISTS (
+SELECT FROM srml.rulesets WHERE name = $1 AND enforcement <> 'off' AND changed_at = now())"""
+
+_PERCENT = """
+SELECT least(100, 100 * (($2::point)[0] + 1) * current_setting('block_size')::int
+                  / greatest(pg_relation_size($1::regclass), 1))::int AS percent"""
+
 
 class Scan:
     """A rule set's invariants, bound afresh, since it need not be in force."""
 
+    @interruptible()
     def __init__(self, name: str) -> None:
         row = stored.row(name)
-        record = stored.recorded(row.build)
-        definition = stored.parsed(row, record).definition
-        earlier = stored.pins(record, frozen=row.enforcement != "off")
+        definition = stored.parsed(row).definition
+        earlier = recalling.pins(stored.recorded(row.build), frozen=row.enforcement != "off")
         with located(None, name):
             binding = bind(name, definition, Catalog(fetch), row.search_path, earlier)
         self.row = row
@@ -35,14 +45,17 @@ class Scan:
         self.tables = list(dict.fromkeys(check.table for check in self.plan.checks))
         self.verdicts = Verdicts(self.plan, TEXT_FUNCTION, python=True, use_sql=uses_sql())
         self.evaluation = Evaluation(self.plan, fetch)
-        self._shows_progress = fetch("SELECT current_setting('srml.progress', true)", ()) == ["on"]
+        self._shows_progress = holds("current_setting('srml.progress', true) = 'on'")
+        if holds(_LOADED_HERE, name):
+            # The load waited for writers whose rows this snapshot cannot see.
+            for table in self.plan.tables:
+                query("SELECT srml._require_fresh($1::regclass)", regclass(*name_of(table)))
 
     def progress(self, table: Table, place: str | None) -> None:
-        """Tells a client that asked how far the scan is, going by the block of the row at `place`."""
+        """Tells a client that asked how far the scan is, by the block of the row at `place`."""
         if self._shows_progress:
-            sql = """SELECT least(100, 100 * (($2::point)[0] + 1) * current_setting('block_size')::int
-                     / greatest(pg_relation_size($1::regclass), 1))::int AS percent"""
-            percent = query(sql, table.sql, place)[0]["percent"] if place else 100
+            relation = regclass(*name_of(table))
+            percent = query(_PERCENT, relation, place)[0]["percent"] if place else 100
             done = 100 * self.tables.index(table) + (0 if place and table.kind == "p" else percent)
             plpy.notice("progress", sqlstate="00P01", detail=f"{done}/{100 * len(self.tables)}")
 
@@ -58,12 +71,12 @@ def violations(name: str) -> Iterator[Violation]:
     scan = Scan(name)
     for table in scan.tables:
         checks = scan.plan.checks_on(table)
-        suspects = scan.verdicts.suspects(checks, f"{table.sql} AS r", None, ", r.ctid")
+        with interruptible():
+            suspects = scan.verdicts.suspects(checks, f"{table.sql} AS r", None, ", r.ctid")
         cursor = plpy.cursor(
             f"SELECT json_build_array(s.ctid, s.suspect)::text FROM ({suspects}) AS s"
         )
         for batch in batches(cursor):
-            rows = scan.evaluation.suspects([suspect for _, suspect in batch])
-            yield from map(as_row, scan.evaluation.violations(rows))
+            yield from map(as_row, scan.evaluation.judge([suspect for _, suspect in batch]))
             scan.progress(table, batch[-1][0])
         scan.progress(table, None)

@@ -5,16 +5,14 @@ from __future__ import annotations
 import json
 import posixpath
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from srml_pg.language.errors import did_you_mean
 from srml_pg.language.model import Definition
 from srml_pg.language.reader import read_definition
-from srml_pg.server.database import fetch, query
+from srml_pg.server.database import fetch, query, texts
 from srml_pg.server.errors import fail
-
-if TYPE_CHECKING:
-    from srml_pg.tables.mapping import Pins
+from srml_pg.server.interrupting import interruptible
 
 COLUMNS = """
 name, enforcement, log_corrections, changed_by, coalesce(_search_path, '{}') AS search_path,
@@ -59,42 +57,33 @@ def no_such_ruleset(name: str | None) -> NoReturn:
 
 
 def definition(name: str) -> Definition:
-    stored = row(name)
-    return parsed(stored, None if stored.build in _parsed else recorded(stored.build)).definition
+    return parsed(row(name)).definition
 
 
 def recorded(build: str) -> Any:
     """What a build's names stood for; None if there is no such build."""
-    (text,) = fetch("SELECT srml._pins($1::uuid)", [build])
-    return json.loads(text) if text else None
+    found = fetch("SELECT record::text FROM srml._recorded WHERE build = $1::uuid", [build])
+    return json.loads(found[0]) if found else None
 
 
-def pins(record: Any, *, frozen: bool) -> Pins:
-    from srml_pg.tables.mapping import Pins  # Documents have no use for the table layer.
-
-    found = Pins(frozen=frozen and bool(record and record["tables"]))
-    for table in record["tables"] if record else ():
-        name = table["schema"], table["name"]
-        found.tables.update((written, name) for written in table["names"])
-        found.columns.update((name, column) for column in table["columns"])
-        found.constraints.update((name, constraint) for constraint in table["constraints"])
-    return found
-
-
-def parsed(stored: Stored, record: Any, *, check: bool = False) -> Parsed:
+def parsed(stored: Stored, earlier: Any = None, *, check: bool = False) -> Parsed:
     """The rule set, read once for each version of it and of what it includes.
 
-    With a `record`, each include is the row that it was at load, whatever has been added since.
+    An include stays the row that it was, here or in the `earlier` version's record, so that
+    nobody can slip in another under a name that fits better.
     """
     cached = _parsed.get(stored.build)
     if cached and _versions(list(cached.versions)) == cached.versions:
         return cached
-    pinned: dict[str, str] = record["includes"] if record else (cached.includes if cached else {})
+    own = recorded(stored.build)
+    pinned: dict[str, str] = (own or earlier or {}).get("includes", {})
     includes: dict[str, str] = {}
 
     def resolve(location: str, base: str | None) -> tuple[str, str]:
         key = json.dumps([base, location])
-        names = [pinned[key]] if key in pinned else _candidates(location, base or "")
+        names = _candidates(location, base or "")
+        if key in pinned:
+            names = [pinned[key], *([] if own else names)]
         for name in names:
             for text in fetch("SELECT xsd FROM srml.rulesets WHERE name = $1", [name]):
                 includes[key] = name
@@ -102,7 +91,8 @@ def parsed(stored: Stored, record: Any, *, check: bool = False) -> Parsed:
         raise LookupError(f'srml.rulesets has no row named "{names[0]}"')
 
     (text,) = fetch("SELECT xsd FROM srml.rulesets WHERE name = $1", [stored.name])
-    read = read_definition(text, name=stored.name, resolver=resolve, check=check)
+    with interruptible():
+        read = read_definition(text, name=stored.name, resolver=resolve, check=check)
     if len(_parsed) >= _MAX_CACHED:
         del _parsed[next(iter(_parsed))]
     found = _parsed[stored.build] = Parsed(read, includes, _versions(list(includes.values())))
@@ -116,6 +106,5 @@ def _candidates(location: str, base: str) -> list[str]:
 
 
 def _versions(names: list[str]) -> dict[str, str]:
-    sql = """SELECT name, _build::text FROM srml.rulesets
-             WHERE name IN (SELECT json_array_elements_text($1::json))"""
+    sql = f"SELECT name, _build::text FROM srml.rulesets WHERE name IN ({texts(1)})"
     return {r["name"]: r["_build"] for r in query(sql, json.dumps(names))} if names else {}

@@ -13,8 +13,10 @@ from srml_pg.language.tree import Expr, NameTest, Step
 from srml_pg.tables.bound import BoundField, BoundRule, Check, ColumnTest
 from srml_pg.tables.catalog import Column, Table
 from srml_pg.tables.introspection import Catalog
-from srml_pg.tables.mapping import Mapping, Pins, located
+from srml_pg.tables.mapping import Mapping, located
 from srml_pg.tables.paths import PathBinder
+from srml_pg.tables.pins import Pins
+from srml_pg.tables.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ def bind(
             rules.append(_rule(name, rule, mapping))
     fields = _fields(name, definition.schema, mapping) if definition.schema else ()
     checks = (*fields, *rules)
+    for table, columns in Plan(checks).columns.items():
+        for column in columns:
+            if "\n" in column.name or "\r" in column.name:
+                raise RuleSetError(
+                    f"triggers cannot read the column {column.name!r} of {table.label}, whose name "
+                    "has a line end"
+                )
     return Binding(checks, tuple(mapping.used), mapping.pins)
 
 
@@ -62,7 +71,7 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> BoundRule:
     if not rule.on and (len(verdict.reads) > 1 or rule.deferred):
         if not table.identity:
             raise RuleSetError(
-                f"{table.label} has no key, which a rule needs if it is deferred or reads relatives",
+                f"{table.label} has no key, which a rule needs to be deferred or to read relatives",
                 hint="Add a primary key, or a unique index on NOT NULL columns.",
             )
         # A row that changes its key must be judged again under the new one.

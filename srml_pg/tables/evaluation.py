@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from srml_pg.engine.correcting import Change, NeverSettles, settle
-from srml_pg.engine.facets import constraints, first_broken
+from srml_pg.engine.correcting import Change, settle
 from srml_pg.engine.judging import Judge
 from srml_pg.engine.nodes import Failure
 from srml_pg.engine.values import spell
@@ -15,10 +14,15 @@ from srml_pg.language.tree import Step
 from srml_pg.tables import reports
 from srml_pg.tables.bound import BoundField, BoundRule, Check, ColumnTest, Hop
 from srml_pg.tables.catalog import Table
-from srml_pg.tables.introspection import Fetch
-from srml_pg.tables.minidom import Image, MiniDom, Row, Shape
-from srml_pg.tables.plan import Plan, depends
-from srml_pg.tables.sqlgen import REQUIRED
+from srml_pg.tables.minidom import MAX_ROWS, Crowded, Image, MiniDom, Row, Shape
+from srml_pg.tables.plan import Plan
+
+if TYPE_CHECKING:
+    from srml_pg.engine.constraints import Constraint
+    from srml_pg.tables.introspection import Fetch
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 TEXT_FUNCTION = "srml._text"
 
@@ -26,8 +30,7 @@ Report = dict[str, Any]
 """A violation as in `reports`. Its key is still JSON text, so that no digit of it is lost."""
 
 
-@dataclass(frozen=True)
-class Suspect:
+class Suspect(NamedTuple):
     """A row that SQL could not prove, and the checks in doubt."""
 
     key: str | None
@@ -39,28 +42,62 @@ class Suspect:
 class Evaluation:
     """One plan, ready to judge. It keeps no row from one call to the next."""
 
-    def __init__(self, plan: Plan, fetch: Fetch) -> None:
+    def __init__(self, plan: Plan, fetch: Fetch, images: Sequence[str] | None = None) -> None:
+        """`images` are those of an earlier Evaluation of this plan, and save generating them."""
         self.plan = plan
-        self.shapes = {table: Shape(table, columns) for table, columns in plan.columns.items()}
+        known: Sequence[str | None] = images or [None for _ in plan.columns]
+        self.shapes = {
+            table: Shape(table, columns, image)
+            for (table, columns), image in zip(plan.columns.items(), known, strict=True)
+        }
         self._fetch = fetch
         self._templates: dict[tuple[Check, int], Report] = {}
-        self._constraints = {
-            check: constraints(check.type, check.target.type.kind)
-            for check in plan.checks
-            if isinstance(check, BoundField)
-        }
+        self._constraints: dict[BoundField, tuple[Constraint, ...]] = {}
+        self._part = MAX_ROWS
+
+    @property
+    def images(self) -> list[str]:
+        return [shape.image_sql("r", TEXT_FUNCTION) for shape in self.shapes.values()]
 
     def new_dom(self) -> MiniDom:
         return MiniDom(self.shapes, self._fetch, TEXT_FUNCTION)
 
-    def suspects(self, listed: Sequence[Sequence[Any]]) -> list[Suspect]:
+    def in_parts(
+        self, rows: Sequence[T], work: Callable[[MiniDom, Sequence[T]], Iterable[R]]
+    ) -> Iterator[R]:
+        """The results of `work` on as many rows at a time as fit in a mini-DOM."""
+        while rows:
+            part = rows[: self._part]
+            dom = MiniDom(self.shapes, self._fetch, TEXT_FUNCTION, self._descents)
+            try:
+                results = list(work(dom if len(part) > 1 else self.new_dom(), part))
+            except Crowded:
+                self._part = max(len(part) // 4, 2) if len(part) > 2 else 1
+                continue
+            if len(part) == self._part and dom.size < MAX_ROWS // 3:
+                self._part *= 2
+            rows = rows[len(part) :]
+            yield from results
+
+    @cached_property
+    def _descents(self) -> set[Hop]:
+        """Hops to rows that no two rows of a batch share. Smaller parts would only load the
+        shared ones, such as siblings, again and again."""
+        walks = [w for c in self.plan.checks for w in (*c.reads, *c.message_reads) if w]
+        shared = {walk[-1] for walk in walks if any(hop.up for hop in walk)}
+        return {walk[-1] for walk in walks} - shared
+
+    def suspects(self, dom: MiniDom, listed: Sequence[Sequence[Any]]) -> list[Suspect]:
         """Reads rows of one table, as `Verdicts.suspects` selects them."""
         keys, numbers, images, olds = zip(*listed, strict=True)
         checks = [[self.plan.checks[n] for n in row if n is not None] for row in numbers]
-        dom, table = self.new_dom(), checks[0][0].table
+        table = checks[0][0].table
         rows = dom.rows(table, images)
         before = dom.rows(table, olds, current=False) if olds[0] else [None] * len(rows)
         return list(map(Suspect, keys, checks, rows, before))
+
+    def judge(self, listed: Sequence[Sequence[Any]]) -> Iterator[Report]:
+        return self.in_parts(listed, lambda dom, part: self.violations(self.suspects(dom, part)))
 
     def violations(self, suspects: list[Suspect]) -> Iterator[Report]:
         judge = Judge()
@@ -69,32 +106,8 @@ class Evaluation:
                 for failure in self._failures(judge, check, suspect):
                     yield self.report(check, failure, suspect.key)
 
-    def rehearse(self, suspects: list[Suspect]) -> Iterator[Report]:
-        """What enforcing would correct in these rows, and what it would then refuse."""
-        table = suspects[0].row.shape.table
-        events = any(check.on for check in suspects[0].checks)
-        invariants = [check for check in self.plan.checks_on(table) if not check.on]
-        by_row = {suspect.row: suspect for suspect in suspects}
-        for batch in [[suspect] for suspect in suspects] if events else [suspects]:
-            allowed = batch[0].checks if events else invariants
-            rules = {id(r.rule): r for r in self.plan.corrections if r in allowed}
-            try:
-                changes = self.settle(list(rules.values()), [s.row for s in batch], batch[0].old)
-            except NeverSettles as error:
-                restless = next(rule for rule in rules.values() if rule.id in error.rule_ids)
-                yield {**reports.unsettled(self.plan, restless), "action": "would refuse"}
-                continue
-            for change in changes:
-                assert isinstance(change.node, Row)
-                rule, suspect = rules[id(change.rule)], by_row[change.node]
-                yield {**self.report(rule, change.failure, suspect.key), "action": "would correct"}
-                readers = (c for c in invariants if depends(c, rule) and c not in suspect.checks)
-                suspect.checks.extend(readers)
-        for report in self.violations(suspects):
-            yield {**report, "action": "would refuse"}
-
-    def settle(self, rules: list[BoundRule], rows: list[Row], old: Row | None) -> list[Change]:
-        return settle(Judge(), [(rule.rule, rows) for rule in rules], old)
+    def settle(self, rules: list[BoundRule], rows: list[Row]) -> list[Change]:
+        return settle(Judge(), [(rule.rule, rows) for rule in rules])
 
     def invariant_corrections(self, table: Table) -> list[BoundRule]:
         return [rule for rule in self.plan.corrections if rule.table == table and not rule.on]
@@ -131,9 +144,19 @@ class Evaluation:
             return judge.failures(check.rule, suspect.row, suspect.old)
         value = suspect.row.cell(check.target).value()
         if value is None:
-            return [Failure(0, None, None, None, (REQUIRED,))] if check.required else []
+            return [Failure(0, None, None, None, (_required(),))] if check.required else []
+        from srml_pg.engine.facets import constraints, first_broken  # Most plans have no XSD.
+
+        if check not in self._constraints:
+            self._constraints[check] = constraints(check.type, check.target.type.kind)
         broken = first_broken(self._constraints[check], value)
         return [Failure(0, None, spell(value), None, (broken.message,))] if broken else []
+
+
+def _required() -> str:
+    from srml_pg.tables.sqlgen import REQUIRED  # Only a refusal pays for the import.
+
+    return REQUIRED
 
 
 def _null(step: object) -> str | None:

@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import Any
 
 from srml_pg.engine import kinds
+from srml_pg.engine.polling import tick
 from srml_pg.language import model, tree
 from srml_pg.tables import bound, catalog
 from srml_pg.tables.plan import Plan
@@ -24,17 +25,23 @@ _CLASSES: dict[str, Any] = {
 } | {"Plan": Plan}
 
 FORMAT = [[name, *(f.name for f in fields(kind))] for name, kind in sorted(_CLASSES.items())]
-"""Stored beside a plan, so that an engine whose classes differ refuses it, and never misreads it."""
+"""Stored beside a plan, so that an engine whose classes differ refuses to read it."""
 
 
 def freeze(plan: Plan) -> list[Any]:
     """Flat entries, each referring to earlier ones by place. The last is the plan."""
     entries: list[Any] = []
     places: dict[str, int] = {}
+    shared: dict[catalog.Table | bound.Link, int] = {}
 
     def add(value: Any) -> int:
-        if isinstance(value, catalog.Table):
-            value = _slim(value, plan)
+        if not isinstance(value, catalog.Table | bound.Link):
+            return append(value)
+        if value not in shared:
+            shared[value] = append(_slim(value, plan))
+        return shared[value]
+
+    def append(value: Any) -> int:
         if is_dataclass(value):
             entry = [type(value).__name__, *(add(getattr(value, f.name)) for f in fields(value))]
         elif isinstance(value, frozenset):
@@ -61,6 +68,7 @@ def thaw(entries: list[Any]) -> Plan:
     collections = {"frozenset": frozenset, "dict": dict, "tuple": tuple}
     classes = _CLASSES | {"Decimal": Decimal, "Kind": kinds.Kind}
     for entry in entries:
+        tick()
         if isinstance(entry, list):
             name, parts = entry[0], [values[place] for place in entry[1:]]
             values.append(
@@ -72,15 +80,17 @@ def thaw(entries: list[Any]) -> Plan:
     return plan
 
 
-def _slim(table: catalog.Table, plan: Plan) -> catalog.Table:
+def _slim(value: catalog.Table | bound.Link, plan: Plan) -> object:
     """Only what evaluation uses, so that an unrelated schema change leaves the triggers alone."""
-    columns = plan.columns[table]
+    if isinstance(value, bound.Link):
+        return replace(value, constraint=None)
+    columns = plan.columns[value]
     names = {column.name for column in columns}
     return replace(
-        table,
+        value,
         owner="",
         columns=columns,
-        unique_keys=tuple(key for key in table.unique_keys if names.issuperset(key)),
+        unique_keys=tuple(key for key in value.unique_keys if names.issuperset(key)),
         indexes=(),
         foreign_keys=(),
         referenced_by=(),

@@ -24,6 +24,10 @@ FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
 WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't'
   AND n.nspname NOT IN ('pg_catalog', 'information_schema', 'srml')"""
 
+_TEMPORARY = """
+SELECT relname::text FROM pg_class
+WHERE relnamespace = pg_my_temp_schema() AND relkind IN ('r', 'p')"""
+
 _NOT_TABLES = {"v": "a view", "m": "a materialized view", "f": "a foreign table"}
 _INTEGER_BITS = {"int2": 16, "int4": 32, "int8": 64}
 _TIMES = {"timestamp": Kind.TIMESTAMP, "timestamptz": Kind.TIMESTAMPTZ, "time": Kind.TIME}
@@ -43,7 +47,8 @@ class Catalog:
     """The tables of one database. `fetch` must run with `search_path = pg_catalog`."""
 
     def __init__(self, fetch: Fetch) -> None:
-        self._fetch = fetch
+        self._ask = fetch
+        self._answers: dict[tuple[str, tuple[str, ...]], list[str]] = {}
         self._tables: dict[TableName, Table] = {}
         self._names: list[TableName] | None = None
 
@@ -72,12 +77,23 @@ class Catalog:
 
     def missing(self, written: str, search_path: Sequence[str]) -> RuleSetError:
         """The error for a name that `find` did not find."""
-        bare = split_table_name(written)[0] is None
+        schema, name = split_table_name(written)
+        if matching(name, ((n, n) for n in self._fetch(_TEMPORARY, ()))):
+            return RuleSetError(f'"{written}" is a temporary table, and rules outlast a session')
+        bare = schema is None
         names = (n if bare and s in search_path else f"{s}.{n}" for s, n in self._all())
         return RuleSetError(
             f'there is no table "{written}"' + did_you_mean(written, names),
             hint="A rule set that is only for XML documents is stored with enforcement = 'off'.",
         )
+
+    def is_current(self) -> bool:
+        """Whether the database would still answer everything as it did."""
+        return all(sorted(self._ask(*asked)) == answer for asked, answer in self._answers.items())
+
+    def _fetch(self, sql: str, parameters: tuple[str, ...]) -> list[str]:
+        answer = self._answers[sql, parameters] = sorted(self._ask(sql, parameters))
+        return answer
 
     def _all(self) -> list[TableName]:
         if self._names is None:

@@ -4,28 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from srml_pg.language.errors import RuleSetError, did_you_mean
 from srml_pg.language.model import Definition, Reference
+from srml_pg.tables import links
 from srml_pg.tables.bound import Hop, Link
-from srml_pg.tables.catalog import Column, ForeignKey, Table
+from srml_pg.tables.catalog import Column, Table
 from srml_pg.tables.introspection import Catalog, TableName
 from srml_pg.tables.names import matching, split_table_name
+from srml_pg.tables.pins import Pins, name_of
 
 _STEP = "/"
 """Marks a pinned name that a path used, as against one that a root or a declaration did."""
-
-
-@dataclass
-class Pins:
-    """What names meant at load, so that a schema change cannot quietly give them a new meaning."""
-
-    tables: set[tuple[str, TableName]] = field(default_factory=set)
-    columns: set[tuple[TableName, str]] = field(default_factory=set)
-    constraints: set[tuple[TableName, str]] = field(default_factory=set)
-    frozen: bool = False
-    """The text is the same as at load. Otherwise pins only keep renamed tables reachable."""
 
 
 @contextmanager
@@ -51,6 +42,7 @@ class Mapping:
         self._catalog = catalog
         self._search_path = search_path
         self._earlier = earlier
+        self._found: dict[str, TableName | None] = {}
         self._keyed: dict[TableName, Table] = {}
         for declared in definition.tables:
             with located(declared.line):
@@ -69,10 +61,9 @@ class Mapping:
         return found
 
     def optional_table(self, written: str) -> Table | None:
-        name = next((t for pinned, t in self._earlier.tables if pinned == written), None)
-        still_named = name and matching(split_table_name(written)[1], [(name[1], name)])
-        if not (self._earlier.frozen or still_named):
-            name = self._catalog.find(written, self._search_path) or name
+        if written not in self._found:
+            self._found[written] = self._find(written)
+        name = self._found[written]
         return self._use(written, self._load(name)) if name else None
 
     def column(self, table: Table, name: str) -> Column:
@@ -84,7 +75,7 @@ class Mapping:
             raise RuleSetError(f'{table.label} has no column "{name}"' + did_you_mean(name, names))
         if found[0].virtual:
             raise RuleSetError(f'triggers cannot read the virtual generated column "{name}"')
-        self.pins.columns.add(((table.schema, table.name), found[0].name))
+        self.pins.columns.add((name_of(table), found[0].name))
         return found[0]
 
     def child(self, table: Table, name: str) -> Column | Hop:
@@ -125,16 +116,9 @@ class Mapping:
         return self.use_hop(found[0], name)
 
     def use_hop(self, hop: Hop, written: str | None) -> Hop:
-        link = hop.link
         self._use(_STEP + (written or hop.table.name), hop.table)
-        if link.constraint:
-            self.pins.constraints.add(((link.child.schema, link.child.name), link.constraint))
-        if not any(set(key) <= _names(link.parent_key) for key in link.parent.unique_keys):
-            columns = ", ".join(column.sql for column in link.parent_key)
-            raise RuleSetError(
-                f"({columns}) is not unique in {link.parent.label}, so a row may have two parents",
-                hint=f"CREATE UNIQUE INDEX ON {link.parent.sql} ({columns});",
-            )
+        self.pins.add_link(hop.link)
+        links.require_one_parent(hop.link)
         return hop
 
     def hops(self, table: Table, name: str | None, *, up: bool) -> list[Hop]:
@@ -144,12 +128,17 @@ class Mapping:
             chosen = [other for other in chosen if isinstance(other, Hop)] or chosen
         else:
             chosen = matching(name, neighbours)
-        found = [hop for other in chosen for hop in self._expand(table, other, up)]
-        found = list(dict.fromkeys(found))
-        return [hop for hop in found if self._was_used(hop.link)] or found
+        return list({hop: None for other in chosen for hop in self._expand(table, other, up)})
 
     def answers_to(self, table: Table, name: str) -> bool:
-        return bool(matching(name, ((n, n) for n in self._aliases((table.schema, table.name)))))
+        return bool(matching(name, ((n, n) for n in self._aliases(name_of(table)))))
+
+    def _find(self, written: str) -> TableName | None:
+        name = next((t for pinned, t in self._earlier.tables if pinned == written), None)
+        still_named = name and matching(split_table_name(written)[1], [(name[1], name)])
+        if self._earlier.frozen or still_named:
+            return name
+        return self._catalog.find(written, self._search_path) or name
 
     def _neighbours(self, table: Table, up: bool) -> list[tuple[str, Hop | TableName]]:
         """Each name that leads from `table`. Tables behind foreign keys are not read yet."""
@@ -158,12 +147,12 @@ class Mapping:
         for reference, link in self._declared:
             if (link.child if up else link.parent) == table:
                 hop = Hop(link, up)
-                other = (hop.table.schema, hop.table.name)
+                other = name_of(hop.table)
                 declared.add(other)
                 own = reference.root_as if up else reference.child_as
                 found += [(name, hop) for name in ([own] if own else self._aliases(other))]
         for other in [key.parent for key in table.foreign_keys] if up else table.referenced_by:
-            if other not in declared:
+            if other not in declared and self._earlier.allows_table(other):
                 found += [(name, other) for name in self._aliases(other)]
         return found
 
@@ -171,21 +160,16 @@ class Mapping:
         if isinstance(other, Hop):
             return [other]
         parent, child = (self._load(other), table) if up else (table, self._load(other))
-        return [Hop(_link_of(parent, child, key), up) for key in _keys_between(parent, child)]
+        found = links.by_foreign_keys(parent, child)
+        return [Hop(link, up) for link in found if self._earlier.allows_link(link)]
 
     def _aliases(self, table: TableName) -> list[str]:
         pinned = (name.removeprefix(_STEP) for name, t in self._earlier.tables if t == table)
         return list(dict.fromkeys([table[1], *sorted(split_table_name(n)[1] for n in pinned)]))
 
-    def _was_used(self, link: Link) -> bool:
-        pin = ((link.child.schema, link.child.name), link.constraint)
-        return self._earlier.frozen and pin in self._earlier.constraints
-
     def _columns(self, table: Table, name: str) -> list[Column]:
-        named = [(column.name, column) for column in table.columns]
-        pins = self._earlier.columns if self._earlier.frozen else ()
-        pinned = [pair for pair in named if ((table.schema, table.name), pair[0]) in pins]
-        return matching(name, pinned) or matching(name, named)
+        allowed = [(c.name, c) for c in table.columns if self._earlier.allows_column(table, c)]
+        return matching(name, allowed)
 
     def _name(self, hop: Hop) -> str:
         for reference, link in self._declared:
@@ -202,7 +186,7 @@ class Mapping:
     def _use(self, written: str, table: Table) -> Table:
         if table.obstacle:
             raise RuleSetError(f"rules cannot be enforced on {table.label}: it {table.obstacle}")
-        self.pins.tables.add((written, (table.schema, table.name)))
+        self.pins.tables.add((written, name_of(table)))
         self.used = [*(other for other in self.used if other != table), table]
         return table
 
@@ -215,21 +199,9 @@ class Mapping:
 
     def _link(self, reference: Reference) -> Link:
         parent, child = self.table(reference.root), self.table(reference.child)
-        parent_key = tuple(self.column(parent, name) for name in reference.root_key or parent.key)
-        child_key = tuple(self.column(child, name) for name in reference.child_key)
-        if len(parent_key) != len(child_key):
-            raise RuleSetError("root_key and child_key must name as many columns as each other")
-        pairs = {(p.name, c.name) for p, c in zip(parent_key, child_key, strict=True)}
-        for key in _keys_between(parent, child):
-            if set(zip(key.parent_columns, key.columns, strict=True)) == pairs:
-                return _link_of(parent, child, key)
-        for p, c in zip(parent_key, child_key, strict=True):
-            if p.key_type != c.key_type:
-                raise RuleSetError(
-                    f"{child.label}.{c.name} ({c.base}) cannot refer to "
-                    f"{parent.label}.{p.name} ({p.base}) without a foreign key"
-                )
-        return _link(parent, parent_key, child, child_key, None)
+        parent_key = [self.column(parent, name) for name in reference.root_key or parent.key]
+        child_key = [self.column(child, name) for name in reference.child_key]
+        return links.declared(parent, parent_key, child, child_key)
 
     def _unknown_child(self, table: Table, name: str) -> RuleSetError:
         names = [c.name for c in table.columns] + [n for n, _ in self._neighbours(table, False)]
@@ -240,6 +212,12 @@ class Mapping:
             hint = (
                 f"A name may hold a hyphen, so subtraction needs spaces: {name.replace('-', ' - ')}"
             )
+        elif name.lower().startswith(("old.", "new.")):
+            hint = f"Write {name[4:]} for NEW.{name[4:]}, and $old/{name[4:]} in a rule with on."
+        elif matching(name.partition(".")[0], self._neighbours(table, True)):
+            hint = f"A parent's column is parent::{name.replace('.', '/')}"
+        elif self.answers_to(table, name.partition(".")[0]):
+            hint = "Paths start from the row itself, so leave out its table's name."
         elif "." in name:
             hint = f"Steps are separated by a slash: {name.replace('.', '/')}"
         cause = f'{table.label} has no column or child table "{name}"'
@@ -247,32 +225,6 @@ class Mapping:
 
 
 _LINK_HINT = "Tables are linked by a foreign key, or by a reference in srml:database."
-
-
-def _names(columns: Sequence[Column]) -> set[str]:
-    return {column.name for column in columns}
-
-
-def _keys_between(parent: Table, child: Table) -> list[ForeignKey]:
-    return [key for key in child.foreign_keys if key.parent == (parent.schema, parent.name)]
-
-
-def _link_of(parent: Table, child: Table, key: ForeignKey) -> Link:
-    parent_key = tuple(map(parent.column, key.parent_columns))
-    return _link(parent, parent_key, child, tuple(map(child.column, key.columns)), key)
-
-
-def _link(
-    parent: Table,
-    parent_key: Sequence[Column],
-    child: Table,
-    child_key: Sequence[Column],
-    key: ForeignKey | None,
-) -> Link:
-    # Sorted, so that links to the same key are equal however they were written, and share locks.
-    pairs = sorted(zip(parent_key, child_key, strict=True), key=lambda pair: pair[0].name)
-    parents, children = zip(*pairs, strict=True)
-    return Link(parent, parents, child, children, key.name if key else None, bool(key and key.firm))
 
 
 def _ambiguous(name: str, candidates: Sequence[str], hint: str | None = None) -> RuleSetError:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from srml_pg.engine.kinds import CannotCompute, ValueType
 from srml_pg.engine.nodes import Node, Slot
@@ -12,29 +12,71 @@ from srml_pg.engine.polling import tick
 from srml_pg.engine.storing import read
 from srml_pg.engine.values import Value, spell
 from srml_pg.language.tree import Expr, NodeTest, Step
-from srml_pg.tables import sqlgen
 from srml_pg.tables.bound import ColumnTest, Hop
 from srml_pg.tables.catalog import Column, Table
-from srml_pg.tables.introspection import Fetch
+from srml_pg.tables.quoting import identifier
+
+if TYPE_CHECKING:
+    from srml_pg.tables.introspection import Fetch
 
 Image = list[str | None]
 """A row's columns as text, in the order of its Shape."""
 
+MAX_ROWS = 20_000
+"""Descendants in the mini-DOM of several rows. One row gets all that its rules read."""
+
+JSON_TYPES = ('"pg_catalog"."json"', '"pg_catalog"."jsonb"')
+"""A JSON string is read into any other type as the value's text, and into these as a string."""
+
 _BATCH = 1000
+_NUMBER = "#n"
+
+
+class Crowded(Exception):
+    """The rows being judged have too many descendants to be judged together."""
 
 
 class Shape:
     """The columns that a mini-DOM holds of one table."""
 
-    def __init__(self, table: Table, columns: tuple[Column, ...]) -> None:
+    def __init__(self, table: Table, columns: tuple[Column, ...], image: str | None = None) -> None:
+        """`image` is `image_sql` for the alias `r`, where that is known already."""
         self.table = table
         self.columns = columns
         self.places = {column.name: place for place, column in enumerate(columns)}
         self.identity = [self.places[column.name] for column in table.identity]
+        self._image = image
 
     def image_sql(self, alias: str, text_function: str) -> str:
+        if self._image and alias == "r":
+            return self._image
+        from srml_pg.tables import sqlgen  # A writer's connection does without it.
+
         images = (sqlgen.image(c, f"{alias}.{c.sql}", text_function) for c in self.columns)
         return f"ARRAY[{', '.join(images)}]::text[]"
+
+
+def records(types: Mapping[str, str]) -> str:
+    """A subquery over `$1`, a JSON array of objects, with these fields and types.
+
+    Each text is read by its type's input function, never by a cast that a user could define.
+    """
+    declared, selected = [], []
+    for name, type_ in types.items():
+        is_json = type_ in JSON_TYPES
+        declared.append(f"{identifier(name)} {'text' if is_json else type_}")
+        selected.append(f"j.{identifier(name)}" + f"::{type_}" * is_json)
+    source = f"pg_catalog.json_to_recordset($1::json) AS j({', '.join(declared)})"
+    return f"(SELECT {', '.join(selected)} FROM {source})"
+
+
+def key_types(columns: Sequence[Column]) -> dict[str, str]:
+    return {column.name: column.key_type for column in columns}
+
+
+def same_key(columns: Sequence[Column]) -> str:
+    """The condition that the row `r` has the key `k`."""
+    return " AND ".join(f"{c.of('r')} {c.equals} k.{c.sql}" for c in columns)
 
 
 class Cell(Node):
@@ -135,7 +177,16 @@ class Row(Node):
 class MiniDom:
     """The rows of one judgement. A stored row is one node, by whatever way it is reached."""
 
-    def __init__(self, shapes: dict[Table, Shape], fetch: Fetch, text_function: str) -> None:
+    def __init__(
+        self,
+        shapes: dict[Table, Shape],
+        fetch: Fetch,
+        text_function: str,
+        limited: Collection[Hop] = (),
+    ) -> None:
+        """It raises Crowded rather than load more than MAX_ROWS by the `limited` hops."""
+        self.size = 0
+        self._limited = limited
         self._shapes = shapes
         self._fetch = fetch
         self._text = text_function
@@ -147,7 +198,7 @@ class MiniDom:
         batch: list[Row] = []
         shape = self._shapes[table]
         for image in images:
-            row = Row(self, shape, image, batch)
+            row = Row(self, shape, list(image), batch)
             if current and shape.identity:
                 self._known[id(shape), row.identity] = row
         return batch
@@ -162,21 +213,38 @@ class MiniDom:
         found: dict[tuple[str | None, ...], list[Row]] = {row.texts(hop.near): [] for row in rows}
         keys = [key for key in found if None not in key]
         names = [column.name for column in hop.near]
-        wanted = [{"#": n, **dict(zip(names, key, strict=True))} for n, key in enumerate(keys)]
+        wanted = [{_NUMBER: n, **dict(zip(names, k, strict=True))} for n, k in enumerate(keys)]
+        limited = hop in self._limited
+        sql = self._query(hop) + f" LIMIT {MAX_ROWS + 1}" * limited
+        texts = self._fetch(sql, [json.dumps(wanted, ensure_ascii=False)]) if keys else ()
+        self.size += len(texts) * limited
+        if self.size > MAX_ROWS:
+            raise Crowded
         shape, batch = self._shapes[hop.table], list[Row]()
-        for text in self._fetch(self._query(hop), [json.dumps(wanted)]) if keys else ():
+        for text in texts:
             tick()
             number, image = json.loads(text)
             batch = batch if len(batch) < _BATCH else []
             found[keys[number]].append(self._stored(shape, image, batch))
         if self._unstored and shape is self._unstored[0].shape and shape.identity:
-            new, old = self._unstored
-            for key, relatives in found.items():
-                relatives[:] = [r for r in relatives if not (r is new or _same_row(r, old))]
-                if None not in key and new.texts(hop.far) == key:
-                    relatives.insert(_place_among(relatives, new), new)
+            self._substitute(hop, found, *self._unstored)
         for row in rows:
             row.loaded[_slot(hop)] = hop, found[row.texts(hop.near)]
+
+    def _substitute(
+        self, hop: Hop, found: dict[tuple[str | None, ...], list[Row]], new: Row, old: Row
+    ) -> None:
+        """Puts the unstored row among the relatives that it will have, and among no others."""
+        # Keys can be equal and still be spelled differently, so the way up is asked as well.
+        homes = {new.texts(hop.far)}
+        homes.update(row.texts(hop.near) for row in new.loaded.get(_slot(hop.back), (hop, ()))[1])
+        for key, relatives in found.items():
+            at_home = key in homes and None not in key
+            relatives[:] = [
+                row for row in relatives if (at_home if row is new else not _same_row(row, old))
+            ]
+            if at_home and new not in relatives:
+                relatives.insert(_place_among(relatives, new), new)
 
     def _stored(self, shape: Shape, image: Image, batch: list[Row]) -> Row:
         if not shape.identity:
@@ -188,13 +256,12 @@ class MiniDom:
 
     # SELECT [n, image] FROM <the keys> k JOIN <far table> r ON <link> ORDER BY <its key>
     def _query(self, hop: Hop) -> str:
-        # json_to_recordset reads each key with its type's input function, never a user's cast.
-        declared = ", ".join(f"{column.sql} {column.key_type}" for column in hop.near)
+        keys = records({_NUMBER: "int4", **key_types(hop.near)})
+        image = self._shapes[hop.table].image_sql("r", self._text)
         matches = hop.link.matches("r", "k") if hop.up else hop.link.matches("k", "r")
         order = ", ".join(f"r.{hop.table.column(name).sql}" for name in hop.table.key) or "r.ctid"
         return (
-            f'SELECT json_build_array(k."#", {self._shapes[hop.table].image_sql("r", self._text)})::text'
-            f' FROM json_to_recordset($1::text::json) AS k("#" int4, {declared})'
+            f"SELECT json_build_array(k.{identifier(_NUMBER)}, {image})::text FROM {keys} AS k"
             f" JOIN {hop.table.sql} AS r ON {matches}" + ("" if hop.up else f" ORDER BY {order}")
         )
 
@@ -214,8 +281,13 @@ def _place_among(rows: list[Row], row: Row) -> int:
             return place
 
     def key(of: Row) -> list[Any]:
-        return [of.cell(column).value() for column in of.shape.table.identity]
+        found = ((c.type.labels, of.cell(c).value()) for c in of.shape.table.identity)
+        return [labels.index(v) if labels and v in labels else v for labels, v in found]
 
-    if None in key(row):
+    own = key(row)
+    if None in own:
         return len(rows)
-    return sum(key(other) < key(row) for other in rows)
+    try:
+        return sum(key(other) < own for other in rows)
+    except ArithmeticError:  # NaN, which PostgreSQL puts last.
+        return len(rows)

@@ -165,12 +165,18 @@ class PathBinder:
         elif axis == "parent" and (name or anything):
             return [_move(mapping.hop(table, name, up=True))]
         elif axis.endswith("-sibling") and name and itself:
+            if len(parents := mapping.hops(table, None, up=True)) > 1:
+                raise RuleSetError(
+                    f"a row of {table.label} has several parents, and so several sets of siblings",
+                    hint=f"Go through one, as in parent::{parents[0].table.name}/{name}[...], "
+                    "or declare only that reference in srml:database.",
+                )
             return [Step(axis, mapping.hop(table, None, up=True).back)]
         elif name and (axis == "//" or axis.startswith(("ancestor", "descendant"))):
             return [_move(hop) for hop in self._route(table, name, axis.startswith("ancestor"))]
         raise RuleSetError(
             f"a step on the {axis} axis from {table.label} does not name the rows that it reads",
-            hint="On tables a step names a column, a child table or a parent: qty, line, parent::cart.",
+            hint="Name a column, a child table or a parent: qty, count(line), parent::cart.",
         )
 
     def _routes(self, table: Table, name: str, up: bool) -> list[Walk]:
