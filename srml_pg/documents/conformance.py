@@ -7,6 +7,8 @@ every restricted type itself, and goes over each value that libxml2 refuses.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from operator import methodcaller
+from typing import Any
 
 from srml_pg.documents.names import local_part
 from srml_pg.documents.nodes import is_nil
@@ -14,7 +16,8 @@ from srml_pg.documents.results import Remark
 from srml_pg.documents.shapes import Shape, Shapes
 from srml_pg.documents.structure import Structure
 from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
-from srml_pg.engine.constraints import first_broken
+from srml_pg.engine.constraints import Matches, Reading, first_broken
+from srml_pg.engine.matching import matches
 from srml_pg.engine.values import WHITE_SPACE
 from srml_pg.language.schema import XSI_TYPE
 
@@ -67,21 +70,20 @@ class Conformance:
         Going by names saves working out, for all the others, which declaration applies.
         """
         restrictions = self._shapes.restrictions
-        doubtful = set()
-        seen: dict[object, list[tuple[str | None, Shape, dict[str, bool]]]] = {}
-        for element in ticked(tree.root.iter(*restrictions)) if restrictions else ():
-            tag = element.tag
-            if tag not in seen:
-                seen[tag] = [(name, shape, {}) for name, shape in restrictions[str(tag)]]
-            for name, shape, verdicts in seen[tag]:
-                text = element.get(name) if name else text_of(element)
-                if text is not None:
-                    if text not in verdicts:
-                        verdicts[text] = not (
-                            shape.is_id or first_broken(shape.constraints or (), text)
-                        )
-                    if not verdicts[text]:
-                        doubtful.add(element)
+        doubtful: set[Element] = set()
+        # For each tag and value, the distinct texts. Elements are not kept: few turn out to matter.
+        texts: dict[Any, list[tuple[str | None, Shape, set[str | None]]]] = {
+            tag: [(name, shape, set()) for name, shape in values]
+            for tag, values in restrictions.items()
+        }
+        for element in ticked(tree.root.iter(*texts)) if texts else ():
+            for name, _, seen in texts[element.tag]:
+                seen.add(element.get(name) if name else text_of(element))
+        for tag, values in texts.items():
+            for name, shape, seen in values:
+                if seen and (failing := _failing(shape, seen - {None})):
+                    read = methodcaller("get", name) if name else text_of
+                    doubtful.update(e for e in ticked(tree.root.iter(tag)) if read(e) in failing)
         anywhere = self._shapes.restricted_top_attributes | ({XSI_TYPE} if tree.has_xsi else set())
         for element in ticked(tree.root.iter("*")) if anywhere else ():
             if not anywhere.isdisjoint(element.keys()):
@@ -102,6 +104,17 @@ class Conformance:
                 return "The xsd:ID is already used"
             self._ids.add(text.strip(WHITE_SPACE))
         return None
+
+
+def _failing(shape: Shape, texts: set[Any]) -> set[Any]:
+    """The texts that may be wrong for a type."""
+    if shape.is_id:
+        return texts
+    match shape.constraints:
+        case (Matches(reading=Reading("preserve", None), patterns=(pattern,)),):
+            # Patterned values seldom repeat, so their commonest case goes the short way.
+            return {text for text in ticked(texts) if not matches(text, pattern, xsd=True)}
+    return {text for text in texts if first_broken(shape.constraints or (), text)}
 
 
 def _rest(element: Element, attribute: str | None) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import filterfalse
 
 from srml_pg.documents.nodes import BeyondPiece, ElementNode, element_node
 from srml_pg.documents.plan import Plan
@@ -76,7 +77,8 @@ class Enforcer:
         if root not in self._screens:
             elements: list[Element] = []
             for tags in self._plan.names.roots(root):
-                elements = [e for e in ticked(self._tree.root.iter(*tags)) if e not in self._frame]
+                found = ticked(self._tree.root.iter(*tags))
+                elements = list(filterfalse(self._frame.__contains__, found))
                 if elements or any(tag in self._plan.shapes.elements for tag in tags):
                     break
             self.matched |= bool(elements)

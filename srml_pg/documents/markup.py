@@ -86,13 +86,11 @@ class Markup:
         # A pattern that starts with fixed text is found much faster, so each part must be needed.
         if local_name != "*" and f":{local_name}" in text:
             name = rf"(?:[^<>:/!? \t\r\n]++:)?{name}"
-        pattern = f"<{name}()"
-        if self.has_remarks:  # Past the prolog, `<` starts a tag unless it is in one of these.
-            pattern = rf"(?s)<(?:{name}()|!--.*?-->|\?.*?\?>|!\[CDATA\[.*?\]\]>)"
-        for found in re.compile(pattern).finditer(text, self.root):
-            tick()
-            if found.lastindex:
-                yield found.start()
+        if not self.has_remarks:
+            return map(re.Match.start, re.compile(f"<{name}").finditer(text, self.root))
+        # Past the prolog, `<` starts a tag unless it is in one of these three.
+        pattern = re.compile(rf"(?s)<(?:{name}()|!--.*?-->|\?.*?\?>|!\[CDATA\[.*?\]\]>)")
+        return (found.start() for found in pattern.finditer(text, self.root) if found.lastindex)
 
     def lines(self, offsets: Iterable[int]) -> dict[int, int]:
         """The line of each offset, counted in one pass."""

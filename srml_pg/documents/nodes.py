@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice, takewhile
+from itertools import chain, islice, repeat, takewhile
+from typing import Any
 
 from lxml import etree
 
@@ -161,10 +162,10 @@ class ElementNode(XmlNode):
             if tree.has_xsi or len(tags) > 1 or test.local is None:
                 return [self.child(child) for child in element.iterchildren(*tags)]
             shape, found = self.shape.child(tags[0]), element.iterchildren(tags[0])
-            nodes = [ElementNode(tree, child, shape) for child in islice(found, _FEW)]
-            if len(nodes) == _FEW:
-                nodes += [ElementNode(tree, child, shape) for child in ticked(found)]
-            return nodes
+            first = list(islice(found, _FEW))
+            if len(first) == _FEW:
+                return _ManyNodes(tree, [*first, *ticked(found)], shape)
+            return [ElementNode(tree, child, shape) for child in first]
         if axis.startswith("descendant"):
             self.need_whole()
             found = element.iter(*tags) if axis.endswith("self") else element.iterdescendants(*tags)
@@ -211,6 +212,24 @@ class ElementNode(XmlNode):
         from srml_pg.documents.slots import slots_of
 
         return slots_of(self, target)
+
+
+class _ManyNodes(Sequence[ElementNode]):
+    """Makes its nodes only when they are looked at, which `count` and `exists` never do."""
+
+    def __init__(self, tree: Tree, elements: list[Element], shape: Shape) -> None:
+        self._tree, self._elements, self._shape = tree, elements, shape
+
+    def __len__(self) -> int:
+        return len(self._elements)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return _ManyNodes(self._tree, self._elements[index], self._shape)
+        return ElementNode(self._tree, self._elements[index], self._shape)
+
+    def __iter__(self) -> Iterator[ElementNode]:
+        return map(ElementNode, repeat(self._tree), ticked(self._elements), repeat(self._shape))
 
 
 class AttributeNode(XmlNode):

@@ -7,7 +7,7 @@ from functools import cached_property
 from srml_pg.documents.names import Names, local_part
 from srml_pg.documents.screening import own_fields
 from srml_pg.documents.shapes import Shapes
-from srml_pg.documents.tree import Tree
+from srml_pg.documents.tree import Tree, parse
 from srml_pg.engine.correcting import in_dependency_order
 from srml_pg.language import tree as ast
 from srml_pg.language.model import Definition, Rule
@@ -38,7 +38,7 @@ class Plan:
         return tuple(unknown_names(self.rules, self.shapes, self.names))
 
     def parse(self, text: str) -> Tree:
-        return Tree(text, self.shapes, self.names)
+        return Tree(text, parse(text, cancellable=self.cancellable), self.shapes, self.names)
 
     def depends_on(self, reader: Rule, writer: Rule) -> bool:
         """Whether one correction may read what another writes, going by names alone."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from srml_pg.documents.names import Names
 from srml_pg.documents.shapes import Shape
@@ -38,6 +38,14 @@ def own_fields(rule: Rule, names: Names) -> list[Field] | None:
     return fields
 
 
+class _Batch(NamedTuple):
+    """Some elements of one shape, and the values of their fields as far as they have been read."""
+
+    shape: Shape
+    numbers: Sequence[int]
+    columns: dict[Field, screening.Column]
+
+
 class Screen:
     """Screens the elements of one `rules-for` root, whose rules read `fields` between them."""
 
@@ -46,7 +54,7 @@ class Screen:
         self._tree = tree
         self._fields = list(dict.fromkeys(fields))
         self._texts: dict[Field, list[str | None]] = {}
-        self._batches: list[tuple[Shape, Sequence[int]]] = []
+        self._batches: list[_Batch] = []
         self._unusual: set[int] = set()
         """The numbers of the elements with a field that is more than one text."""
 
@@ -55,7 +63,11 @@ class Screen:
         edits = self._tree.edits
         stale = {("child", element.tag) for element in ticked((*edits.texts, *edits.attributes))}
         stale |= {("attribute", name) for names in edits.attributes.values() for name in names}
-        self._texts = {key: texts for key, texts in self._texts.items() if key not in stale}
+        if not stale.isdisjoint(self._texts):
+            self._texts = {
+                field: texts for field, texts in self._texts.items() if field not in stale
+            }
+            self._batches = []
 
     def suspects(self, rule: Rule) -> list[Element]:
         """The elements on which a rule with `own_fields` fails, and perhaps others."""
@@ -64,14 +76,14 @@ class Screen:
             return elements
         self._read([field for field in self._fields if field not in self._texts])
         self._batches = self._batches or [
-            (shape, numbers[start : start + screening.BATCH])
+            _Batch(shape, numbers[start : start + screening.BATCH], {})
             for shape, numbers in self._by_shape().items()
             for start in range(0, len(numbers), screening.BATCH)
         ]
         found = set(self._unusual)
-        for shape, numbers in self._batches:
-            columns = partial(self._column, shape, numbers)
-            found.update(numbers[n] for n in screening.suspects(rule, len(numbers), columns))
+        for batch in self._batches:
+            doubts = screening.suspects(rule, len(batch.numbers), partial(self._column, batch))
+            found.update(map(batch.numbers.__getitem__, doubts))
         return [elements[number] for number in sorted(found)]
 
     def _by_shape(self) -> dict[Shape, Any]:
@@ -83,20 +95,21 @@ class Screen:
             numbers.setdefault(tree.shape_of(element), []).append(number)
         return numbers
 
-    def _column(
-        self, shape: Shape, numbers: Sequence[int], step: ast.Step
-    ) -> screening.Column | None:
+    def _column(self, batch: _Batch, step: ast.Step) -> screening.Column | None:
         assert isinstance(step.test, ast.NameTest)
-        by_tag = {
-            tag: list(map(self._texts[step.axis, tag].__getitem__, numbers))
-            for tag in self._tree.names.tags(step.axis, step.test)
-        }
-        present = [tag for tag, texts in by_tag.items() if texts.count(None) < len(texts)]
-        if not by_tag or len(present) > 1:
-            return None
-        tag = next(iter(present or by_tag))
-        declared = shape.child(tag) if step.axis == "child" else shape.attribute(tag)
-        return screening.Column(declared.values(by_tag[tag]), declared.value_type)
+        tags = self._tree.names.tags(step.axis, step.test)
+        columns = [self._values(batch, (step.axis, tag)) for tag in tags]
+        if len(columns) > 1:
+            filled = [c for c in columns if any(value is not None for value in c.values)]
+            columns = filled or columns[:1]
+        return columns[0] if len(columns) == 1 else None
+
+    def _values(self, batch: _Batch, field: Field) -> screening.Column:
+        if field not in batch.columns:
+            (axis, tag), texts = field, list(map(self._texts[field].__getitem__, batch.numbers))
+            shape = batch.shape.child(tag) if axis == "child" else batch.shape.attribute(tag)
+            batch.columns[field] = screening.Column(shape.values(texts), shape.value_type)
+        return batch.columns[field]
 
     def _read(self, fields: list[Field]) -> None:
         tree, elements = self._tree, self.elements

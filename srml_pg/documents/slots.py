@@ -130,7 +130,6 @@ class XmlSlot:
             if not _set_text(node, ""):
                 return False
             _set_attribute(tree, element, XSI_NIL, "true")
-            tree.has_xsi = True
             return True
         tree.start(tree.original(element))
         tree.restructured(parent)
@@ -201,6 +200,7 @@ def _set_attribute(tree: Tree, element: Element, name: str, text: str | None) ->
         return
     before = element.nsmap if namespace_part(name) else None
     element.set(name, text)
+    tree.has_xsi |= namespace_part(name) == namespace_part(XSI_NIL)
     if before is not None:
         added = {p: uri for p, uri in element.nsmap.items() if p and p not in before}
         tree.edits.prefixes.setdefault(element, {}).update(added)

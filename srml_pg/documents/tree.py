@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, count, filterfalse, islice
 from typing import TypeVar
 
 from lxml import etree
@@ -21,7 +21,6 @@ from srml_pg.language.signatures import XML_NAMESPACE
 T = TypeVar("T")
 Element = etree._Element
 
-_AT_ONCE = 1 << 18
 _STEP = 1 << 16
 
 
@@ -36,9 +35,9 @@ def ticked(items: Iterable[T]) -> Iterator[T]:
     return chain.from_iterable(iter(batch, []))
 
 
-def parse(text: str) -> Element:
+def parse(text: str, *, cancellable: bool = False) -> Element:
     """The root element, such that each element has a start tag in `text`. Raises XmlError."""
-    root = _parse_in_steps(text) if len(text) > _AT_ONCE else xmlinput.parse(text)
+    root = _parse_in_steps(text) if cancellable and len(text) > _STEP else xmlinput.parse(text)
     dtd = root.getroottree().docinfo.internalDTD
     marked = {e.name for e in dtd.entities() if "<" in (e.content or "")} if dtd else ()
     for use in re.finditer(r"&([^\s&;#]+);", text) if marked else ():
@@ -108,8 +107,8 @@ class Edits:
 
 
 class Tree:
-    def __init__(self, text: str, shapes: Shapes, names: Names) -> None:
-        self.root = parse(text)
+    def __init__(self, text: str, root: Element, shapes: Shapes, names: Names) -> None:
+        self.root = root
         self.markup = Markup(text)
         self.shapes = shapes
         self.names = names
@@ -122,7 +121,7 @@ class Tree:
         self.earlier: dict[Element, Counter[object]] = {}
         """For such an element, how many children with each tag the earlier pieces held."""
         self._shapes: dict[Element, Shape] = {}
-        self._indexes: dict[Element, dict[Element, int]] = {}
+        self._indexes: dict[Element, dict[str, dict[Element, int]]] = {}
         self._order: dict[Element, int] = {}
         self._starts: dict[Element, int] = {}
         self._searches = 0
@@ -143,17 +142,12 @@ class Tree:
     def start(self, element: Element) -> int:
         """The offset of the start tag of an element that is in the text."""
         if element not in self._starts:
-            # Findings are mostly about few names, and looking for one is ten times as quick.
+            # Findings are mostly about few names, and looking for one is much quicker.
             self._searches += 1
-            name = (
-                "*"
-                if self._searches > 5 and not self.edits.removed
-                else local_part(str(element.tag))
-            )
-            given = (
-                e for e in ticked(self.root.iter(f"{{*}}{name}")) if e not in self.edits.created
-            )
-            self._starts.update(zip(given, self.markup.starts(name), strict=True))
+            all_at_once = self._searches > 5 and not self.edits.removed
+            name = "*" if all_at_once else local_part(str(element.tag))
+            given = filterfalse(self.edits.created.__contains__, self.root.iter(f"{{*}}{name}"))
+            self._starts.update(ticked(zip(given, self.markup.starts(name), strict=True)))
         return self._starts[element]
 
     def restructured(self, parent: Element) -> None:
@@ -192,12 +186,12 @@ class Tree:
         step = f"/{written_name(element)}"
         if parent is None:
             return step
-        if parent not in self._indexes:
-            counts, indexes = defaultdict(int, self.earlier.get(parent, {})), {}
-            for child in ticked(parent.iterchildren("*")):
-                indexes[child] = counts[child.tag] = counts[child.tag] + 1
-            self._indexes[parent] = {c: n for c, n in indexes.items() if counts[c.tag] > 1}
-        index = self._indexes[parent].get(element)
+        by_tag, tag = self._indexes.setdefault(parent, {}), str(element.tag)
+        if tag not in by_tag:
+            earlier = self.earlier.get(parent, Counter())[tag]
+            indexes = dict(zip(ticked(parent.iterchildren(tag)), count(earlier + 1)))
+            by_tag[tag] = indexes if earlier + len(indexes) > 1 else {}
+        index = by_tag[tag].get(element)
         return self.path(parent) + step + (f"[{index}]" if index else "")
 
     def original(self, element: Element) -> Element:

@@ -66,6 +66,25 @@ def test_an_axis_selects_what_libxml2_does(axis):
     assert selected
 
 
+@pytest.mark.parametrize(
+    "path",
+    [
+        "a",
+        "a[70]",
+        "a[last()]",
+        "a[. > 97]",
+        "a | b",
+        "(a)[3]/@n",
+        "b/../a/preceding-sibling::*[1]",
+    ],
+)
+def test_a_long_row_of_children(path):
+    children = "".join(f'<a n="1">{number}</a>' for number in range(100))
+    tree = Plan(read_definition(rule_file(""))).parse(f"<r><b/>{children}</r>")
+    nodes = evaluate(parse_expression(f"/r/({path})"), DocumentNode(tree))
+    assert list(map(ours, nodes)) == list(map(theirs, tree.root.xpath(path)))
+
+
 def test_nodes_come_in_document_order():
     tree = Plan(read_definition(rule_file(""))).parse(
         '<r x="1" y="2">3<a z="4">5<b>6<!--7--></b>8</a>9<?i 10?>11</r>'

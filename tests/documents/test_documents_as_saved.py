@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from srml_pg import RuleSet, RuleSetError
-from srml_pg.documents import tree
+from srml_pg.documents import plan, tree
 from srml_pg.documents.files import file_resolver
 from srml_pg.documents.ruleset import XmlError
 from tests.documents.document_samples import (
@@ -26,7 +26,9 @@ ANYTHING = ruleset(on("r", 'assert="true()"'))
 @pytest.fixture(params=["at once", "in steps"], autouse=True)
 def parsing(request, monkeypatch):
     if request.param == "in steps":
-        monkeypatch.setattr(tree, "_AT_ONCE", 0)
+        monkeypatch.setattr(
+            plan, "parse", lambda text, **_: tree.parse(text + " " * 70_000, cancellable=True)
+        )
 
 
 def declared(name, text):
