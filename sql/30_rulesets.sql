@@ -100,10 +100,16 @@ $$;
 COMMENT ON FUNCTION srml._queue_up IS 'Waits for any other transaction that is changing rules';
 REVOKE ALL ON FUNCTION srml._queue_up FROM PUBLIC;
 
-CREATE OR REPLACE FUNCTION srml._attempt(statement text) RETURNS boolean
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms'
+CREATE OR REPLACE FUNCTION srml._execute(statement text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$ BEGIN EXECUTE statement; END $$;
+COMMENT ON FUNCTION srml._execute IS 'Runs a statement as the caller, in the database''s encoding';
+
+CREATE OR REPLACE FUNCTION srml._attempt(statement text, milliseconds text) RETURNS boolean
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = 1
 AS $$
 BEGIN
+    PERFORM set_config('lock_timeout', milliseconds, true);  -- The SET clause puts it back.
     EXECUTE statement;
     RETURN true;
 EXCEPTION WHEN lock_not_available OR dependent_objects_still_exist THEN

@@ -133,6 +133,7 @@ AS $$
 DECLARE
     creates constant boolean := starts_with(TG_TAG, 'CREATE');
     altered oid[];
+    builds uuid[];
     anywhere boolean;  -- Any table may use a type, a function or a schema.
 BEGIN
     -- A restore with --disable-triggers has brought another database's fingerprints.
@@ -151,10 +152,11 @@ BEGIN
         WHERE inhrelid = ANY (altered) OR inhparent = ANY (altered));
     IF altered <> '{}' OR anywhere THEN
         PERFORM srml._require_latest_rules();
-        PERFORM srml._follow(ARRAY(
+        builds := ARRAY(
             SELECT b.build FROM srml._bindings b
             WHERE CASE WHEN anywhere OR (b.relation || b.partitions)::oid[] && altered
-                       THEN b.shape IS DISTINCT FROM srml._shape(b) END), '{}');
+                       THEN b.shape IS DISTINCT FROM srml._shape(b) END);
+        PERFORM srml._follow(builds, '{}');
     END IF;
 END
 $$;
@@ -167,6 +169,7 @@ DECLARE
     tables oid[];
     loosened name[];  -- The schemas that have lost an index or a constraint.
     refilled oid[];
+    builds uuid[];
 BEGIN
     SELECT array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
            array_agg(schema_name) FILTER (WHERE object_type IN ('index', 'table constraint'))
@@ -182,12 +185,12 @@ BEGIN
         SELECT d.objid FROM pg_event_trigger_dropped_objects() d
         JOIN srml._bindings b ON b.relation = d.objid AND d.address_names[3] = ANY (b.reads)
         WHERE d.object_type = 'table column');
-    PERFORM srml._follow(ARRAY(
+    builds := ARRAY(
         SELECT b.build FROM srml._bindings b LEFT JOIN pg_class c ON c.oid = b.relation
         LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE (b.relation || b.partitions)::oid[] && tables OR CASE
-            WHEN n.nspname = ANY (loosened) THEN NOT srml._supports(b.relation) @> b.supports END),
-        refilled);
+            WHEN n.nspname = ANY (loosened) THEN NOT srml._supports(b.relation) @> b.supports END);
+    PERFORM srml._follow(builds, refilled);
     DELETE FROM srml._bindings b
     WHERE b.relation = ANY (tables) AND NOT EXISTS (SELECT FROM pg_class WHERE oid = b.relation);
 END

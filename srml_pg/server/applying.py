@@ -6,11 +6,9 @@ import json
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import plpy
-
 from srml_pg.server import records, retiring
 from srml_pg.server.building import GENERATED, TABLES, Group, Member, build
-from srml_pg.server.database import fetch, query, texts
+from srml_pg.server.database import execute, fetch, query, texts
 from srml_pg.server.turns import keep_writers_out
 from srml_pg.tables.introspection import Catalog
 from srml_pg.tables.quoting import identifier, literal
@@ -87,7 +85,8 @@ def _earlier(gone: list[str], members: Iterable[Member]) -> dict[str, Any]:
 
 
 def _objects(builds: dict[str, Any]) -> set[str]:
-    return {name for row in builds.values() for name in row["objects"]}
+    """They may be dropped, and pg_write_all_data can write to the table that lists them."""
+    return {name for row in builds.values() for name in row["objects"] if name.startswith("_g")}
 
 
 def _stands(group: Group, earlier: dict[str, Any]) -> bool:
@@ -108,14 +107,14 @@ def _create(objects: Objects, owner: str) -> None:
         what = f"{made.kind} {objects.form.qualified(made.name)}"
         # A table's or a type's name has a hash of its columns, so one that exists is right.
         if made.kind == "FUNCTION" or made.name not in present:
-            plpy.execute(made.create)
+            execute(made.create)
             created.append(made)
-        plpy.execute(f"COMMENT ON {what} IS {literal(made.comment)}")
+        execute(f"COMMENT ON {what} IS {literal(made.comment)}")
         if made.kind == "FUNCTION" and is_extension:
             # So that DROP EXTENSION leaves no trigger behind to call what is gone.
-            plpy.execute(f"ALTER {what} DEPENDS ON EXTENSION srml")
+            execute(f"ALTER {what} DEPENDS ON EXTENSION srml")
     for statement in hand_over(objects, created, owner):
-        plpy.execute(statement)
+        execute(statement)
 
 
 def _attach(objects: Objects, *, enable: bool) -> None:
@@ -124,9 +123,9 @@ def _attach(objects: Objects, *, enable: bool) -> None:
     wanted = {(t.schema, t.table, t.name): t for t in objects.triggers}
     for found in present_triggers(fetch, "srml", names):
         if not found.copied and (found.schema, found.table, found.name) not in wanted:
-            plpy.execute(retiring.drop(found))
+            execute(retiring.drop(found))
         elif enable and not found.enabled:
-            plpy.execute(f"ALTER TABLE {found.on} ENABLE TRIGGER {identifier(found.name)}")
+            execute(f"ALTER TABLE {found.on} ENABLE TRIGGER {identifier(found.name)}")
     notes = {
         (row["nspname"], row["relname"], row["tgname"]): row["note"]
         for row in query(_NOTES, json.dumps(names))
@@ -137,6 +136,6 @@ def _attach(objects: Objects, *, enable: bool) -> None:
         if notes.get(place) != note:
             create = trigger.create.replace("CREATE TRIGGER", "CREATE OR REPLACE TRIGGER", 1)
             if place in notes and create.startswith("CREATE CONSTRAINT"):
-                plpy.execute(f"DROP {what}")
-            plpy.execute(create)
-            plpy.execute(f"COMMENT ON {what} IS {literal(note)}")
+                execute(f"DROP {what}")
+            execute(create)
+            execute(f"COMMENT ON {what} IS {literal(note)}")

@@ -6,13 +6,11 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import plpy
-
 from srml_pg.engine.judging import Judge
 from srml_pg.engine.nodes import Failure
 from srml_pg.engine.storing import read
 from srml_pg.engine.values import spell
-from srml_pg.server.database import batches, fetch
+from srml_pg.server.database import batches, cursor, fetch
 from srml_pg.server.scanning import Scan, Violation, as_row
 from srml_pg.tables.bound import BoundRule
 from srml_pg.tables.catalog import Column, Table
@@ -44,7 +42,7 @@ class Changes:
         if not all(rule.local for rule in rules):
             # Nothing is read until the end, by when each row that was updated has an xmax.
             sql = f"SELECT to_json({self._image})::text FROM {table.sql} AS r WHERE r.xmax <> 0"
-            self._start = plpy.cursor(sql)
+            self._start = cursor(sql)
 
     def differ(self, row: Versions) -> bool:
         return any(self._text(row.before, t) != self._text(row.after, t) for t in self.targets)
@@ -58,12 +56,12 @@ class Changes:
     def rest(self) -> Iterator[Violation]:
         identity = self._table.identity
         for batch in batches(self._start) if self._start else ():
-            sql = (
+            probe = (
                 f"SELECT json_build_array({self._scan.verdicts.key(self._table)}::text,"
-                f" {self._image})::text FROM {records(key_types(identity))} AS k"
-                f" JOIN {self._table.sql} AS r ON {same_key(identity)}"
-                " WHERE CASE WHEN k IS NOT NULL THEN srml._outcome(r.xmin) = 'in progress' END"
+                f" {self._image})::text FROM {self._table.sql} AS r WHERE {same_key(identity)}"
+                " AND srml._outcome(r.xmin) = 'in progress' OFFSET 0"
             )
+            sql = f"SELECT ours.* FROM {records(key_types(identity))} AS k, LATERAL ({probe}) ours"
             keys = [self.identity(image) for image in batch]
             before = {tuple(key.values()): image for key, image in zip(keys, batch, strict=True)}
             ours = fetch(sql, [json.dumps(keys, ensure_ascii=False)])

@@ -13,7 +13,7 @@ from srml_pg.language.errors import RuleSetError
 from srml_pg.server import recalling, stored
 from srml_pg.server.applying import apply
 from srml_pg.server.building import Group, Member, as_it_was
-from srml_pg.server.database import fetch, holds, query, regclass, texts
+from srml_pg.server.database import execute, fetch, holds, query, regclass, texts
 from srml_pg.server.errors import fail, pass_on
 from srml_pg.server.interrupting import interruptible
 from srml_pg.server.stored import Stored
@@ -78,7 +78,7 @@ def follow(builds: list[str], refilled: list[str]) -> None:
         rescans += [(relation, relation), (relation, None)]
     for call in _calls(groups, list(dict.fromkeys(rescans))):
         try:
-            plpy.execute(call)
+            execute(call)
         except plpy.spiexceptions.CheckViolation as error:
             pass_on(error, _STORED_ROWS)
 

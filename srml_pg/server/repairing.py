@@ -10,7 +10,7 @@ import plpy
 
 from srml_pg.engine.correcting import MAX_PASSES, NeverSettles
 from srml_pg.server.changes import Changes, Versions
-from srml_pg.server.database import batches, fetch
+from srml_pg.server.database import batches, cursor, fetch
 from srml_pg.server.errors import never_settles
 from srml_pg.server.interrupting import interruptible
 from srml_pg.server.scanning import Scan, Violation
@@ -92,7 +92,7 @@ class _TableRepair:
         if self._done:
             return
         self._left = 0
-        for batch in batches(plpy.cursor(self._suspects)):
+        for batch in batches(cursor(self._suspects)):
             # Where SQL proves nothing every row comes here, and most need no lock.
             slow = any(rule in self._scan.verdicts.slow for rule in self.rules)
             yield from self._changes.written(self._attempt(self._dirty(batch) if slow else batch))

@@ -11,7 +11,7 @@ import json
 
 import plpy
 
-from srml_pg.server.database import fetch, query, texts
+from srml_pg.server.database import execute, fetch, query, texts
 from srml_pg.server.errors import fail
 from srml_pg.server.turns import attempt
 from srml_pg.tables.quoting import identifier, literal
@@ -55,11 +55,11 @@ def retire(names: set[str]) -> None:
                 continue
             waited = kind != "FUNCTION"
             if kind == "FUNCTION" and present_triggers(fetch, "srml", [found.name]):
-                plpy.execute(
+                execute(
                     f"CREATE OR REPLACE {what}() RETURNS trigger LANGUAGE plpgsql"
                     " AS 'BEGIN RETURN NEW; END'"
                 )
-            plpy.execute(f"COMMENT ON {what} IS {literal(_RETIRED)}")
+            execute(f"COMMENT ON {what} IS {literal(_RETIRED)}")
     if busy or waited:
         plpy.notice(
             "some triggers or tables that srml no longer needs are in use. They now do nothing",

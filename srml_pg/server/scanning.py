@@ -8,7 +8,7 @@ import plpy
 
 from srml_pg.server import recalling, stored
 from srml_pg.server.building import uses_sql
-from srml_pg.server.database import batches, fetch, holds, query, regclass
+from srml_pg.server.database import batches, cursor, fetch, holds, query, regclass
 from srml_pg.server.interrupting import interruptible
 from srml_pg.server.turns import OLD_SNAPSHOT
 from srml_pg.tables.binding import bind
@@ -73,10 +73,8 @@ def violations(name: str) -> Iterator[Violation]:
         checks = scan.plan.checks_on(table)
         with interruptible():
             suspects = scan.verdicts.suspects(checks, f"{table.sql} AS r", None, ", r.ctid")
-        cursor = plpy.cursor(
-            f"SELECT json_build_array(s.ctid, s.suspect)::text FROM ({suspects}) AS s"
-        )
-        for batch in batches(cursor):
+        opened = cursor(f"SELECT json_build_array(s.ctid, s.suspect)::text FROM ({suspects}) AS s")
+        for batch in batches(opened):
             yield from map(as_row, scan.evaluation.judge([suspect for _, suspect in batch]))
             scan.progress(table, batch[-1][0])
         scan.progress(table, None)

@@ -53,7 +53,7 @@ def row(name: str | None) -> Stored:
 
 def no_such_ruleset(name: str | None) -> NoReturn:
     names = fetch("SELECT name FROM srml.rulesets", ())
-    fail("22023", f'there is no rule set "{name}"' + did_you_mean(name or "", names))
+    fail("22023", f'there is no rule set "{name or ""}"' + did_you_mean(name or "", names))
 
 
 def definition(name: str) -> Definition:

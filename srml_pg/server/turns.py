@@ -8,14 +8,14 @@ from collections.abc import Iterable
 import plpy
 
 from srml_pg.server.building import TABLES
-from srml_pg.server.database import holds, query
+from srml_pg.server.database import execute, holds, query
 from srml_pg.server.errors import fail
 from srml_pg.tables.introspection import TableName
 from srml_pg.tables.quoting import identifier
 
 OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
 
-_ROUNDS = 10
+_ROUNDS = 40
 
 # A catalog row that the snapshot sees has been replaced, or it cannot see some partition.
 _ALTERED = f"""EXISTS (
@@ -37,16 +37,16 @@ class _Busy(Exception):
 def take_turn() -> None:
     """Loads go one at a time. It is a write so that an older snapshot gets 40001, where it would
     otherwise build from rule sets that are out of date."""
-    plpy.execute("LOCK TABLE srml._loads IN EXCLUSIVE MODE")
+    execute("LOCK TABLE srml._loads IN EXCLUSIVE MODE")
     query(
         "INSERT INTO srml._loads VALUES (true, pg_current_xact_id())"
         " ON CONFLICT (only_row) DO UPDATE SET writer = excluded.writer"
     )
 
 
-def attempt(statement: str) -> bool:
+def attempt(statement: str, milliseconds: int = 100) -> bool:
     """Runs a LOCK or a DROP, unless it would have to wait for more than a moment."""
-    return holds("srml._attempt($1)", statement)
+    return holds("srml._attempt($1, $2)", statement, str(milliseconds))
 
 
 def keep_writers_out(tables: Iterable[TableName]) -> None:
@@ -63,15 +63,16 @@ def _lock(tables: list[str]) -> None:
     """Writers take these tables in any order, so waiting for one while holding another would
     deadlock. It lets go of all, and starts again with the one that was busy."""
     statements = [f"LOCK TABLE {table} IN SHARE ROW EXCLUSIVE MODE" for table in tables]
-    for _ in range(_ROUNDS):
+    for number in range(_ROUNDS):
         try:
             with plpy.subtransaction():
-                plpy.execute(statements[0])
+                execute(statements[0])
                 for statement in statements[1:]:
-                    if not attempt(statement):
+                    if not attempt(statement, 10 + 5 * number):
                         raise _Busy
             return
         except _Busy:
             statements.sort(key=statement.__ne__)
+            execute("SELECT pg_sleep(random() / 10)")  # The writers that it held up all start now.
     for statement in statements:
-        plpy.execute(statement)
+        execute(statement)

@@ -11,9 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import plpy
-
-from srml_pg.server.database import fetch, holds
+from srml_pg.server.database import execute, fetch, holds
 from srml_pg.tables.catalog import Column, Table
 from srml_pg.tables.minidom import records
 from srml_pg.tables.quoting import dollar_quoted, identifier
@@ -37,10 +35,10 @@ GROUP BY connamespace, conname HAVING bool_and(condeferred)"""
 def nothing_deferred() -> Iterator[None]:
     """At commit, a deferred trigger would run as the caller, and a deferred rule that refuses one
     row would undo the whole repair. Afterwards each constraint has its declared timing."""
-    plpy.execute("SET CONSTRAINTS ALL IMMEDIATE")
+    execute("SET CONSTRAINTS ALL IMMEDIATE")
     yield
     if names := fetch(_INITIALLY_DEFERRED, ()):
-        plpy.execute(f"SET CONSTRAINTS {', '.join(names)} DEFERRED")
+        execute(f"SET CONSTRAINTS {', '.join(names)} DEFERRED")
 
 
 class Updater:
@@ -71,7 +69,7 @@ class Updater:
 
     def close(self) -> None:
         if fetch(_VERSION, [self._signature]):
-            plpy.execute(f"DROP FUNCTION {self._signature}")
+            execute(f"DROP FUNCTION {self._signature}")
 
     def _create(self) -> None:
         table, fields, assignments = self._table, {"number": "int4", **PLACE}, []
@@ -84,13 +82,13 @@ class Updater:
             f" WHERE {AT_PLACE} RETURNING k.number, r.tableoid, r.ctid"
         )
         stronger = holds("pg_has_role($1::name, 'USAGE') AND $1 <> current_user", table.owner)
-        plpy.execute(
+        execute(
             f"CREATE OR REPLACE FUNCTION {self._signature}"
             " RETURNS TABLE (number int4, relation oid, place tid) LANGUAGE sql"
             f" {user_path(table, self._search_path)} SET enable_seqscan = off"
             f" {'SECURITY DEFINER' if stronger else ''} AS {dollar_quoted(update)}"
         )
-        plpy.execute(f"REVOKE ALL ON FUNCTION {self._signature} FROM PUBLIC")
+        execute(f"REVOKE ALL ON FUNCTION {self._signature} FROM PUBLIC")
         owner = identifier(table.owner) if stronger else "CURRENT_USER"
-        plpy.execute(f"ALTER FUNCTION {self._signature} OWNER TO {owner}")
+        execute(f"ALTER FUNCTION {self._signature} OWNER TO {owner}")
         self._version = fetch(_VERSION, [self._signature])
