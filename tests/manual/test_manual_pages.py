@@ -6,6 +6,7 @@ from tests.forms import FORMS, site_for
 from tests.manual.pages import ROOT, run_page
 
 PAGES = {
+    "README.md": ["extension"],
     "docs/tutorial.md": ["extension"],
     "docs/cookbook.md": FORMS,
 }
