@@ -71,7 +71,8 @@ class Table:
     referenced_by: tuple[tuple[str, str], ...] = field(compare=False, default=(), repr=False)
     partitions: tuple[tuple[str, str, str], ...] = field(compare=False, default=(), repr=False)
     """Schema, name and relkind of the partitions at every level."""
-    is_partition: bool = field(compare=False, default=False, repr=False)
+    utf8: bool = field(compare=False, default=True, repr=False)
+    """The database's encoding is UTF8."""
     obstacle: str | None = field(compare=False, default=None, repr=False)
     """Why triggers cannot see every write to it."""
 

@@ -25,6 +25,7 @@ WITH RECURSIVE rel AS (
 SELECT json_build_object(
     'owner', pg_get_userbyid(rel.relowner),
     'kind', rel.relkind,
+    'utf8', current_setting('server_encoding') = 'UTF8',
     'is_partition', rel.relispartition,
     'inherits', rel.relkind = 'r' AND NOT rel.relispartition AND EXISTS (
         SELECT FROM pg_inherits WHERE rel.oid IN (inhrelid, inhparent)),

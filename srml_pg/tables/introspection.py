@@ -124,7 +124,7 @@ def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
         ),
         referenced_by=tuple(map(tuple, found["referenced_by"])),
         partitions=tuple(map(tuple, found["partitions"])),
-        is_partition=found["is_partition"],
+        utf8=found["utf8"],
         obstacle=_obstacle(found),
     )
 

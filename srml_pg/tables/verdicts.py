@@ -6,6 +6,8 @@ import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from srml_pg.engine.kinds import Kind
+from srml_pg.language import tree
 from srml_pg.language.errors import RuleSetError
 from srml_pg.tables import reports, sqlgen
 from srml_pg.tables.bound import BoundRule, Check
@@ -17,6 +19,11 @@ from srml_pg.tables.sqlgen import Query, Unsupported
 
 BATCH = 1000
 """Rows that Python is given at a time."""
+
+_BY_CHARACTER = {
+    *("string-length", "substring", "translate", "upper-case", "lower-case", "matches"),
+    *("min", "max", "lt", "le", "gt", "ge"),
+}
 
 
 @dataclass(frozen=True)
@@ -126,6 +133,8 @@ class Verdicts:
         return f"{literal(fixed)}::jsonb\n || jsonb_build_object('key', {key}{pairs})"
 
     def _obstacle(self, check: Check) -> str | None:
+        if not check.table.utf8 and _looks_at_characters(check):
+            return "it counts, orders or matches characters, and the database is not in UTF8"
         try:
             query = self.query(old="o" if check.on else None)
             sqlgen.holds(check, query)
@@ -136,3 +145,20 @@ class Verdicts:
         except Unsupported as reason:
             return str(reason)
         return None
+
+
+def _looks_at_characters(check: Check) -> bool:
+    """Whether the verdict could depend on how text is encoded. It errs on the side of yes."""
+    columns = (c for reads in (check.reads, check.message_reads) for w in reads for c in reads[w])
+    if not any(column.type.kind is Kind.TEXT for column in columns):
+        return False
+    if not isinstance(check, BoundRule):
+        return check.type.builtin != "string" or bool(check.type.facets or check.type.patterns)
+    parts = (p for each in check.rule.instances for p in (each.expr, *each.message))
+    return any(
+        (isinstance(found, tree.Call) and found.name in _BY_CHARACTER)
+        or (isinstance(found, tree.Binary) and found.op in _BY_CHARACTER)
+        for part in parts
+        if isinstance(part, tree.Expr)
+        for found in tree.walk(part)
+    )

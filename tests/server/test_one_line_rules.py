@@ -168,3 +168,16 @@ def test_a_database_that_is_not_in_utf8(pg_server):
             assert desk.value("INSERT INTO crêpe VALUES (3, 'é') RETURNING goût") == "ß\\é"
             assert desk.scan("violations('rules')") == desk.drift() == []
         admin.execute("DROP DATABASE latin")
+
+
+def test_characters_are_not_counted_as_bytes(pg_server):
+    with pg_server.connect() as admin:
+        admin.execute("CREATE DATABASE bytes TEMPLATE template0 ENCODING 'SQL_ASCII'")
+        with pg_server.connect("bytes", client_encoding="UTF8") as conn:
+            desk = Desk(conn)
+            desk.run(install_script())
+            desk.run("CREATE TABLE word (text text, n int)")
+            desk.load(rule("word", "n", target="n", value="string-length(text)", mode="correct"))
+            assert desk.value("INSERT INTO word VALUES ('é€') RETURNING n") == 2
+            assert "UTF8" in desk.value("SELECT reason FROM srml.rules")
+        admin.execute("DROP DATABASE bytes")
