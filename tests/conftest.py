@@ -5,7 +5,7 @@ Each pytest process has servers of its own on private sockets, so any number can
 
 import itertools
 import os
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psycopg
 import pytest
@@ -37,16 +37,14 @@ def fresh_database(server, template=None):
     name = f"test_{next(_numbers)}"
     with server.connect() as admin:
         known = admin.execute("SELECT rolname FROM pg_roles").fetchall()
-    with janitor(server, name, template_dbname=template):
-        conn = server.connect(name)
-        try:
+    try:
+        with janitor(server, name, template_dbname=template), closing(server.connect(name)) as conn:
             yield conn
-        finally:
-            conn.close()
-    with server.connect() as admin:
-        for (role,) in set(admin.execute("SELECT rolname FROM pg_roles")) - set(known):
-            with suppress(psycopg.errors.DependentObjectsStillExist):
-                admin.execute(SQL("DROP ROLE {}").format(Identifier(role)))
+    finally:
+        with server.connect() as admin:
+            for (role,) in set(admin.execute("SELECT rolname FROM pg_roles")) - set(known):
+                with suppress(psycopg.errors.DependentObjectsStillExist):
+                    admin.execute(SQL("DROP ROLE {}").format(Identifier(role)))
 
 
 @pytest.fixture(scope="session")

@@ -28,13 +28,26 @@ Members = Callable[[CharSet], Spans]
 def matches(text: str, pattern: Pattern) -> str:
     """The condition that `text` matches. It is NULL only for NULL."""
     _check_size(pattern)
-    exact = infix(text, "~", literal(_regex(pattern, _every_member)))
+    exact = infix(text, "~", _abridged(pattern))
     # What matches with fewer characters matches with all, and most text is ASCII.
     quick = fits_mask(text, pattern)
     if not quick and any(len(_every_member(found)) > _MANY_RANGES for found in _sets(pattern)):
         narrow = _regex(pattern, lambda found: _within(found.ranges(), 1, 127))
         quick = infix(text, "~", literal(narrow))
     return any_of(quick, exact) if quick else exact
+
+
+def _abridged(pattern: Pattern) -> str:
+    """The exact regex, with a long class such as `\\d` written once for the planner to fill in."""
+    regex = whole = _regex(pattern, _every_member)
+    replacements: list[str] = []
+    long = {_every_member(found) for found in _sets(pattern)}
+    for spans in sorted(spans for spans in long if len(spans) > _MANY_RANGES):
+        written, mark = character_class(spans), f"<class{len(replacements) + 1}>"
+        if regex.count(written) > 1 and "<class" not in whole:
+            regex = regex.replace(written, mark)
+            replacements.append(f", '{mark}', {literal(written)})")
+    return "replace(" * len(replacements) + literal(regex) + "".join(replacements)
 
 
 def _within(spans: Spans, first: int, last: int) -> Spans:
