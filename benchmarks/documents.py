@@ -102,10 +102,11 @@ WRONG_EVERY = 1000
 Verdicts = list[tuple[str, str]]
 
 
-def books(count: int, *, distinct: bool) -> Iterator[str]:
+def books(count: int, *, distinct: bool, valid: bool) -> Iterator[str]:
     """Every book has its own ISBN. With `distinct`, it has its own author and price as well.
 
-    Otherwise they come from 1,000 authors and 100 prices. One total in WRONG_EVERY is wrong.
+    Otherwise they come from 1,000 authors and 100 prices. Unless the books are to be `valid`, one
+    total in WRONG_EVERY is wrong.
     """
     pick = random.Random(1)
     for number in range(count):
@@ -113,13 +114,14 @@ def books(count: int, *, distinct: bool) -> Iterator[str]:
         price = Decimal(499 + (number if distinct else 50 * pick.randrange(100))) / 100
         cover, tax = pick.choice((("digital", 0), ("paperback", 7), ("paperback", 25)))
         qty, discount = pick.randint(1, 5), 20 if author == 7 else pick.choice((0, 5, 10))
-        total = qty * price * (100 - discount) * (100 + tax) / 10000 + (number % WRONG_EVERY == 9)
+        total = qty * price * (100 - discount) * (100 + tax) / 10000
+        total += not valid and number % WRONG_EVERY == 9
         isbn = divmod(number, 100_000)
         yield BOOK.format(cover, author, number, *isbn, qty, price, discount, tax, total, qty % 3)
 
 
-def cart(count: int, *, distinct: bool = False) -> bytes:
-    return "".join((OPENING, *books(count, distinct=distinct), CLOSING)).encode()
+def cart(count: int, *, distinct: bool, valid: bool = False) -> bytes:
+    return "".join((OPENING, *books(count, distinct=distinct, valid=valid), CLOSING)).encode()
 
 
 def ours(rules: RuleSet, document: bytes) -> Verdicts:
@@ -155,14 +157,18 @@ def run(count: int = 100_000, runs: int = 3) -> dict[str, dict[str, float]]:
     xsd = etree.XMLSchema(etree.fromstring(XSD.replace("RULES", "")))
     schematron = isoschematron.Schematron(etree.fromstring(SCHEMATRON), store_report=True)
     figures = {}
-    for name, distinct in (("100 prices, 1,000 authors", False), ("no two books alike", True)):
-        document = cart(count, distinct=distinct)
+    for name, distinct, valid in (
+        ("valid, with 100 prices and 1,000 authors", False, True),
+        ("valid, with no two books alike", True, True),
+        ("one total in 1,000 wrong", True, False),
+    ):
+        document = cart(count, distinct=distinct, valid=valid)
         sides = {
             "srml-pg": partial(ours, rules, document),
             "isoschematron": partial(theirs, xsd, schematron, document),
         }
         found, expected = (side() for side in sides.values())
-        if found != expected or not found:
+        if found != expected or bool(found) == valid:
             raise AssertionError(f"the sides disagree: {found[:3]} and {expected[:3]}")
         figures[name] = in_turns(sides, runs)
     documents = {f"{size:,} books": cart(size, distinct=True) for size in (count, count // 10)}
@@ -182,7 +188,7 @@ def run_stream(size: int = 1 << 30) -> dict[str, float]:
         count = 0
         with document.open("w") as file:
             written = file.write(OPENING)
-            for book in books(size, distinct=False):
+            for book in books(size, distinct=False, valid=False):
                 written, count = written + file.write(book), count + 1
                 if written >= size:
                     break

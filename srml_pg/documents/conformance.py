@@ -72,16 +72,18 @@ class Conformance:
         restrictions = self._shapes.restrictions
         doubtful: set[Element] = set()
         # For each tag and value, the distinct texts. Elements are not kept: few turn out to matter.
-        texts: dict[Any, list[tuple[str | None, Shape, set[str | None]]]] = {
-            tag: [(name, shape, set()) for name, shape in values]
+        texts: dict[Any, list[tuple[str | None, Shape, dict[str | None, None]]]] = {
+            tag: [(name, shape, {}) for name, shape in values]
             for tag, values in restrictions.items()
         }
         for element in ticked(tree.root.iter(*texts)) if texts else ():
             for name, _, seen in texts[element.tag]:
-                seen.add(element.get(name) if name else text_of(element))
+                seen[element.get(name) if name else text_of(element)] = None
         for tag, values in texts.items():
             for name, shape, seen in values:
-                if seen and (failing := _failing(shape, seen - {None})):
+                if seen and (
+                    failing := _failing(shape, [text for text in seen if text is not None])
+                ):
                     read = methodcaller("get", name) if name else text_of
                     doubtful.update(e for e in ticked(tree.root.iter(tag)) if read(e) in failing)
         anywhere = self._shapes.restricted_top_attributes | ({XSI_TYPE} if tree.has_xsi else set())
@@ -106,10 +108,10 @@ class Conformance:
         return None
 
 
-def _failing(shape: Shape, texts: set[Any]) -> set[Any]:
+def _failing(shape: Shape, texts: list[str]) -> set[str]:
     """The texts that may be wrong for a type."""
     if shape.is_id:
-        return texts
+        return set(texts)
     match shape.constraints:
         case (Matches(reading=Reading("preserve", None), patterns=(pattern,)),):
             # Patterned values seldom repeat, so their commonest case goes the short way.

@@ -88,8 +88,8 @@ class Enforcer:
         return self._screens[root]
 
     def _suspects(self, rule: Rule) -> list[Element]:
-        screen = self._screen(rule.root)
-        return screen.elements if self._plan.own_fields[rule.id] is None else screen.suspects(rule)
+        screen, fields = self._screen(rule.root), self._plan.own_fields[rule.id]
+        return screen.elements if fields is None else screen.suspects(rule, fields)
 
     def _nodes(self, elements: list[Element]) -> Iterator[ElementNode]:
         return (element_node(self._tree, element) for element in ticked(elements))

@@ -18,15 +18,16 @@ SPACE = " \t\r\n"
 
 # No match backtracks. Groups are atomic rather than possessive, which fails before Python 3.11.5.
 _QUOTED = r""" "[^"]*+" | '[^']*+' """
-_REMARK = r" <!--.*?--> | <\?.*?\?> "
-_TOKEN = rf"""
-    (?P<end> </[^<>]*+> )
-  | (?P<start> <[^!?/<>] (?> (?: [^<>"']++ | {_QUOTED} )* ) > )
-  | (?P<cdata> <!\[CDATA\[.*?\]\]> )
-  | (?P<other> {_REMARK} | <!DOCTYPE (?> (?: [^\[>"']++ | {_QUOTED} )* )
-        (?: \[ (?> (?: [^\]<"']++ | {_QUOTED} | {_REMARK} | <(?!!--|\?) )* ) \] [^>]*+ )? > )
-  | (?P<unfinished> < )
-"""
+_REMARK = r" !--.*?--> | \?.*?\?> "
+# With `<` outside the groups, `re` skips over text many times as fast.
+_TOKEN = rf"""<(?:
+    (?P<end> /[^<>]*+> )
+  | (?P<start> [^!?/<>] (?> (?: [^<>"']++ | {_QUOTED} )* ) > )
+  | (?P<cdata> !\[CDATA\[.*?\]\]> )
+  | (?P<other> {_REMARK} | !DOCTYPE (?> (?: [^\[>"']++ | {_QUOTED} )* )
+        (?: \[ (?> (?: [^\]<"']++ | {_QUOTED} | <(?: {_REMARK} | (?!!--|\?) ) )* ) \] [^>]*+ )? > )
+  | (?P<unfinished>)
+)"""
 _ATTRIBUTE = r"""([ \t\r\n]++)([^ \t\r\n=]++)[ \t\r\n]*+=[ \t\r\n]*+("[^"]*+"|'[^']*+')"""
 
 

@@ -6,9 +6,9 @@ bulk and the engine screens them as columns. Whatever is left is then judged in 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import count
+from itertools import count, repeat
 from typing import Any, NamedTuple
 
 from srml_pg.documents.names import Names
@@ -19,6 +19,7 @@ from srml_pg.language import tree as ast
 from srml_pg.language.model import Rule
 
 _WORTHWHILE = 16
+_TRIAL = 8192
 _PLAIN = (ast.Literal, ast.Number, ast.Target, ast.Binary, ast.Negate, ast.If, ast.Call)
 
 Field = tuple[str, str]
@@ -39,7 +40,7 @@ def own_fields(rule: Rule, names: Names) -> list[Field] | None:
 
 
 class _Batch(NamedTuple):
-    """Some elements of one shape, and the values of their fields as far as they have been read."""
+    """Some elements of one shape, and the values of their fields as far as a rule has read them."""
 
     shape: Shape
     numbers: Sequence[int]
@@ -54,7 +55,7 @@ class Screen:
         self._tree = tree
         self._fields = list(dict.fromkeys(fields))
         self._texts: dict[Field, list[str | None]] = {}
-        self._batches: list[_Batch] = []
+        self._shapes: dict[Shape, Sequence[int]] = {}
         self._unusual: set[int] = set()
         """The numbers of the elements with a field that is more than one text."""
 
@@ -63,28 +64,43 @@ class Screen:
         edits = self._tree.edits
         stale = {("child", element.tag) for element in ticked((*edits.texts, *edits.attributes))}
         stale |= {("attribute", name) for names in edits.attributes.values() for name in names}
-        if not stale.isdisjoint(self._texts):
-            self._texts = {
-                field: texts for field, texts in self._texts.items() if field not in stale
-            }
-            self._batches = []
+        self._texts = {field: texts for field, texts in self._texts.items() if field not in stale}
 
-    def suspects(self, rule: Rule) -> list[Element]:
-        """The elements on which a rule with `own_fields` fails, and perhaps others."""
+    def suspects(self, rule: Rule, fields: list[Field]) -> list[Element]:
+        """The elements on which a rule that reads only `fields` fails, and perhaps others."""
         elements = self.elements
         if len(elements) < _WORTHWHILE or not self._tree.cut.isdisjoint(elements):
             return elements
         self._read([field for field in self._fields if field not in self._texts])
-        self._batches = self._batches or [
-            _Batch(shape, numbers[start : start + screening.BATCH], {})
-            for shape, numbers in self._by_shape().items()
-            for start in range(0, len(numbers), screening.BATCH)
-        ]
+        self._shapes = self._shapes or self._by_shape()
+        columns = [self._texts[field] for field in dict.fromkeys(fields)]
         found = set(self._unusual)
-        for batch in self._batches:
-            doubts = screening.suspects(rule, len(batch.numbers), partial(self._column, batch))
-            found.update(map(batch.numbers.__getitem__, doubts))
+        for shape, numbers in self._shapes.items():
+            found.update(self._doubts(rule, shape, numbers, columns))
         return [elements[number] for number in sorted(found)]
+
+    def _doubts(
+        self, rule: Rule, shape: Shape, numbers: Sequence[int], columns: list[list[str | None]]
+    ) -> Iterable[int]:
+        def rows(among: Sequence[int]) -> Iterator[tuple[tuple[str | None, ...], int]]:
+            cells = [map(column.__getitem__, among) for column in columns]
+            return ticked(
+                zip(zip(*cells, strict=True) if cells else repeat(()), among, strict=False)
+            )
+
+        # Where texts repeat, one element answers for all that are like it.
+        trial = numbers[:_TRIAL]
+        repeats = len(dict(rows(trial))) < len(trial) * 0.75
+        samples = list(dict(rows(numbers)).values()) if repeats else numbers
+        doubts: list[int] = []
+        for start in range(0, len(samples), screening.BATCH):
+            batch = _Batch(shape, samples[start : start + screening.BATCH], {})
+            indexes = screening.suspects(rule, len(batch.numbers), partial(self._column, batch))
+            doubts += map(batch.numbers.__getitem__, indexes)
+        if not (repeats and doubts):
+            return doubts
+        doubted = dict(rows(doubts))
+        return (number for row, number in rows(numbers) if row in doubted)
 
     def _by_shape(self) -> dict[Shape, Any]:
         tree, elements = self._tree, self.elements

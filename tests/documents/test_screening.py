@@ -16,6 +16,7 @@ from tests.documents.document_samples import (
 
 MORE_RULES = on(
     "item",
+    'assert="1 = 2"',
     fixing("cost", "qty * price + fee"),
     fixing("@kind", "if (qty = 3) then 'café' else @kind"),
     'assert="count(qty) = 1 and (fee or price > 2)" message="#{count(../item)} #{name(..)}"',
@@ -38,6 +39,6 @@ def test_screening_changes_no_result(rules, declarations, monkeypatch):
 def test_only_suspects_are_judged_one_by_one(monkeypatch):
     calls, failures = [], Judge.failures
     monkeypatch.setattr(Judge, "failures", lambda *args: calls.append(1) or failures(*args))
-    text = "<r>" + "<i><a>1</a></i><i><a>2</a></i>" * 500 + "<i><a>0</a></i></r>"
+    text = "<r>" + "<i><a>1</a></i><i><a>2</a></i>" * 500 + "<i><a>0</a></i>" * 3 + "</r>"
     assert not ruleset(on("i", 'assert="a > 0"')).validate(text).valid
-    assert len(calls) == 1
+    assert len(calls) == 3
