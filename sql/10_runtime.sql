@@ -161,7 +161,10 @@ BEGIN
         lines := lines || concat_ws('. ',
             CASE violation ->> 'action' WHEN 'would correct' THEN 'Would correct: '
                                         ELSE 'Validation Error: ' END
-                || srml._quoted('Message', shown ->> 'message'),
+                || srml._quoted('Message', concat(
+                    -- An XSD type's message does not say which column it is about.
+                    CASE WHEN NOT violation ? 'plain' THEN (shown ->> 'target') || ': ' END,
+                    shown ->> 'message')),
             CASE WHEN shown ->> 'found' IS NOT NULL
                    OR violation -> 'compares' = 'true' AND NOT shown -> 'withheld' ? 'found'
                 THEN srml._quoted('Found', shown ->> 'found') END,

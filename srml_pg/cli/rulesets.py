@@ -116,6 +116,8 @@ def _report(args: argparse.Namespace, rows: Generator[str, None, None]) -> int:
 def _cells(row: str) -> list[object]:
     fields = json.loads(row, parse_float=str, parse_int=str)
     fields["key"] = ", ".join(f"{name}={value}" for name, value in (fields["key"] or {}).items())
+    if fields["target"] is not None:  # So that NULL does not look like an empty text.
+        fields |= {name: "''" for name in ("found", "expected") if fields[name] == ""}
     return [fields[column] for column in _COLUMNS]
 
 

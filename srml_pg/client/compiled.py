@@ -13,6 +13,7 @@ from srml_pg.client.connections import Connection
 from srml_pg.client.resources import shipped
 from srml_pg.language.errors import RuleSetError
 from srml_pg.language.model import Definition
+from srml_pg.language.printer import show_rule
 from srml_pg.tables.binding import bind
 from srml_pg.tables.introspection import Catalog, Fetch
 from srml_pg.tables.plan import Plan
@@ -64,8 +65,10 @@ def compile_script(
         )
     statements.append(";\n".join(hand_over(objects, objects.generated, owner)))
     statements += [trigger.create for trigger in objects.triggers]
+    rules = [f"  {rule.id}: {show_rule(rule)}" for rule in definition.rules]
     notes = [
         f"Rule set {name!a}, compiled by srml-pg. To change it, compile the rule file again.",
+        *rules,
         f"Stored rows are not judged. To list the bad ones: SELECT *"
         f" FROM {form.helper('violations')}();",
         *(
@@ -73,7 +76,7 @@ def compile_script(
             for i in missing_indexes(plan.checks)
         ),
     ]
-    return "".join(f"-- {note}\n" for note in notes) + _script(statements, transaction)
+    return "".join(f"-- {_one_line(note)}\n" for note in notes) + _script(statements, transaction)
 
 
 def removal_script(name: str, *, transaction: bool = True) -> str:
@@ -89,6 +92,8 @@ def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
             for table, what, problem in differences(fetch, objects, owner)
         ]
         tagged = _TAGGED.format(tag="$1::text")
+        if not fetch(tagged, [_tag(name)]):
+            return [f'the rule set "{name}" is missing']
         query = f"""SELECT o.type || ' ' || o.identity FROM ({tagged}) AS o
                     WHERE NOT EXISTS (SELECT FROM unnest(string_to_array($2::text, '/')) AS name
                                       WHERE strpos(o.identity, name) > 0) ORDER BY 1"""
@@ -145,6 +150,11 @@ def _runtime(form: Form) -> Iterator[Generated]:
         yield Generated(
             "FUNCTION", form.helpers + name, create, comment.replace("''", "'"), "public", body
         )
+
+
+def _one_line(text: str) -> str:
+    """A line end in a rule would end its comment."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _tag(name: str) -> str:

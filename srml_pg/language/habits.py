@@ -43,7 +43,8 @@ OPERATOR_HINTS = {
     "ilike": _LIKE,
     "similar": _LIKE,
     "not": "write not(...) around the whole condition, as in not(a = (1, 2))",
-    "is": "write a = b or a != b; only IS NULL and IS NOT NULL are understood",
+    "is": "only IS NULL and IS NOT NULL are understood; for IS DISTINCT FROM, write"
+    " not(a = b or empty(a) and empty(b))",
     "idiv": "write floor(a div b)",
     "xor": "write boolean(a) != boolean(b)",
     "eq": 'write "="',

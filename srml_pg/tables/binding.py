@@ -17,6 +17,7 @@ from srml_pg.tables.mapping import Mapping, located
 from srml_pg.tables.paths import PathBinder
 from srml_pg.tables.pins import Pins
 from srml_pg.tables.plan import Plan
+from srml_pg.tables.vetting import vet
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> BoundRule:
         )
         for instance in rule.instances
     )
+    for instance in instances:
+        vet(instance.expr, target)
     if target:
         verdict.read((), [target])
     if not rule.on and (len(verdict.reads) > 1 or rule.deferred):

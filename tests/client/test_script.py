@@ -127,7 +127,7 @@ def test_a_server_without_lxml_is_told_the_package(bare_db):
         ("ALTER SCHEMA srml OWNER TO other", "not a superuser"),
         ("GRANT CREATE ON SCHEMA srml TO other", "not a superuser"),
         ("GRANT CREATE ON SCHEMA srml TO PUBLIC", "not a superuser"),
-        ("CREATE TABLE srml.mine ()", "did not create"),
+        ("CREATE TABLE srml.mine ()", "no installation of srml"),
         (
             "CREATE TABLE srml._migrations (); ALTER TABLE srml._migrations OWNER TO other",
             "did not",

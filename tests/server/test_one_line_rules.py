@@ -181,3 +181,19 @@ def test_characters_are_not_counted_as_bytes(pg_server):
             assert desk.value("INSERT INTO word VALUES ('é€') RETURNING n") == 2
             assert "UTF8" in desk.value("SELECT reason FROM srml.rules")
         admin.execute("DROP DATABASE bytes")
+
+
+@pytest.mark.parametrize(
+    ("assertion", "cause"),
+    [
+        ("wait >= '2 days'", 'rules see "wait" as text'),
+        ("max((stage, 'held')) = 'held'", 'rules see "stage" as text'),
+        ("stage != ('held', 'canceled')", 'did you mean "cancelled"'),
+        ("count(tags) < 2", 'the array "tags" as one text'),
+    ],
+)
+def test_a_comparison_that_would_mislead_is_refused(desk, assertion, cause):
+    desk.run("""CREATE TYPE stage AS ENUM ('held', 'cancelled');
+                CREATE TABLE stay (wait interval, stage stage, tags text[])""")
+    assert cause in desk.load_error(rule_file(rule("stay", "r", check=assertion)))
+    desk.load(rule("stay", "r", check="stage = 'held' and string(wait) > 'P' and exists(tags)"))

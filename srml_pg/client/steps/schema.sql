@@ -65,8 +65,10 @@ BEGIN
         WHERE refclassid = 'pg_namespace'::regclass AND refobjid = existing.oid
           AND classid NOT IN ('pg_extension'::regclass, 'pg_default_acl'::regclass)
     ) THEN
-        RAISE 'the schema srml holds objects that srml did not create'
-            USING ERRCODE = 'duplicate_schema', HINT = 'Rename that schema, or empty it.';
+        RAISE 'the schema srml holds objects, but no installation of srml'
+            USING ERRCODE = 'duplicate_schema',
+                  HINT = 'Rename that schema, or empty it. If DROP EXTENSION left them, run '
+                         'DROP SCHEMA srml CASCADE.';
     END IF;
 
     -- They would call a half-replaced engine for each statement below, and are created anew there.

@@ -1,6 +1,7 @@
 """Runs a check as generated SQL and through the evaluator, and demands the same answers."""
 
 import json
+from unittest.mock import patch
 
 import psycopg
 import pytest
@@ -83,7 +84,9 @@ class Bench:
             return [row[0] for row in psycopg.RawCursor(self.conn).execute(sql, parameters)]
 
     def bind(self, source):
-        return bind("rules", read_definition(source), self.catalog, ["public"]).checks
+        # The translation must be right even for comparisons that a load would refuse.
+        with patch("srml_pg.tables.binding.vet"):
+            return bind("rules", read_definition(source), self.catalog, ["public"]).checks
 
     def rule(self, table, xml):
         (check,) = self.bind(rule_file([(table, xml)]))
