@@ -13,14 +13,21 @@ LANGUAGE plpgsql
 AS $$
 DECLARE
     first constant integer := pg_backend_pid() % 8;
+    chosen text := current_setting('srml.slot', true);
 BEGIN
-    -- The advisory lock only steers running transactions to different slots. None ever waits on it.
-    FOR slot IN first .. first + 7 LOOP
-        IF pg_try_advisory_xact_lock(1936878956, 1 + slot % 8) THEN
-            RETURN slot % 8;
-        END IF;
-    END LOOP;
-    RETURN first;
+    -- One for the whole transaction, or a writer of all eight could be caught between two of ours.
+    IF chosen IS NULL OR chosen = '' THEN
+        chosen := first;
+        -- The advisory lock only steers transactions to different slots. None ever waits on it.
+        FOR slot IN first .. first + 7 LOOP
+            IF pg_try_advisory_xact_lock(1936878956, 1 + slot % 8) THEN
+                chosen := slot % 8;
+                EXIT;
+            END IF;
+        END LOOP;
+        chosen := set_config('srml.slot', chosen, true);
+    END IF;
+    RETURN ascii(chosen) % 8;  -- A real slot, whatever a writer has put in the setting.
 END
 $$;
 COMMENT ON FUNCTION srml._slot IS 'Which of a key''s markers this transaction takes to read it';
@@ -35,6 +42,11 @@ BEGIN
 END
 $$;
 COMMENT ON FUNCTION srml._is_private IS 'Whether nothing has been granted on a relation';
+
+CREATE OR REPLACE FUNCTION srml._has_row_security(relation regclass) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE
+AS $$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation); END $$;
+COMMENT ON FUNCTION srml._has_row_security IS 'Asked once per plan, like the function above';
 
 CREATE OR REPLACE FUNCTION srml._require_visible(schema name, function name) RETURNS void
 LANGUAGE plpgsql STABLE

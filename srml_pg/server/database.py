@@ -65,11 +65,6 @@ def texts(number: int) -> str:
     return f"SELECT json_array_elements_text(${number}::json)"
 
 
-def regclass(schema: str, name: str) -> str:
-    """A table's name as the type regclass reads it, which knows no Unicode escapes."""
-    return ".".join('"' + part.replace('"', '""') + '"' for part in (schema, name))
-
-
 def fetch(sql: str, parameters: Sequence[str]) -> list[str]:
     return _first_column(query(sql, *parameters))
 

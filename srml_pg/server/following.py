@@ -13,7 +13,7 @@ from srml_pg.language.errors import RuleSetError
 from srml_pg.server import recalling, stored
 from srml_pg.server.applying import apply
 from srml_pg.server.building import Group, Member, as_it_was
-from srml_pg.server.database import execute, fetch, holds, query, regclass, texts
+from srml_pg.server.database import execute, fetch, holds, query, texts
 from srml_pg.server.errors import fail, pass_on
 from srml_pg.server.interrupting import interruptible
 from srml_pg.server.stored import Stored
@@ -21,6 +21,7 @@ from srml_pg.server.turns import take_turn
 from srml_pg.tables.bound import BoundRule, Check
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.pins import name_of
+from srml_pg.tables.quoting import regclass
 from srml_pg.tables.triggers.generate import rescan_function
 
 Rescan = tuple[int, int | None]

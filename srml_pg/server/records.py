@@ -9,8 +9,9 @@ from typing import Any
 from srml_pg.language.printer import show_for, show_root, show_rule
 from srml_pg.server import recalling
 from srml_pg.server.building import Group, Member
-from srml_pg.server.database import query, regclass, texts
+from srml_pg.server.database import query, texts
 from srml_pg.tables.bound import BoundRule
+from srml_pg.tables.quoting import regclass
 
 
 def forget(builds: list[str]) -> None:

@@ -8,7 +8,7 @@ import plpy
 
 from srml_pg.server import recalling, stored
 from srml_pg.server.building import uses_sql
-from srml_pg.server.database import batches, cursor, fetch, holds, query, regclass
+from srml_pg.server.database import batches, cursor, fetch, holds, query
 from srml_pg.server.interrupting import interruptible
 from srml_pg.server.turns import OLD_SNAPSHOT
 from srml_pg.tables.binding import bind
@@ -18,6 +18,7 @@ from srml_pg.tables.introspection import Catalog
 from srml_pg.tables.mapping import located
 from srml_pg.tables.pins import name_of
 from srml_pg.tables.plan import Plan
+from srml_pg.tables.quoting import regclass
 from srml_pg.tables.verdicts import Verdicts
 
 Violation = tuple[str | None, ...]

@@ -75,7 +75,10 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> BoundRule:
         if not table.identity:
             raise RuleSetError(
                 f"{table.label} has no key, which a rule needs to be deferred or to read relatives",
-                hint="Add a primary key, or a unique index on NOT NULL columns.",
+                hint=(
+                    "Add a primary key, or a unique index on NOT NULL columns;"
+                    " not a deferrable one."
+                ),
             )
         # A row that changes its key must be judged again under the new one.
         verdict.read((), table.identity)

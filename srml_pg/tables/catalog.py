@@ -98,5 +98,6 @@ class Table:
         return ()
 
     def indexed(self, columns: tuple[Column, ...]) -> bool:
-        """Whether an index leads with one of `columns`."""
-        return any(index[0] == column.name for index in self.indexes for column in columns)
+        """Whether an index leads with all of `columns`."""
+        names = {column.name for column in columns}
+        return any(set(index[: len(names)]) == names for index in self.indexes)

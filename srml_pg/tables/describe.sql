@@ -14,7 +14,7 @@ WITH RECURSIVE rel AS (
     JOIN pg_class c ON c.oid = p.relid JOIN pg_namespace n ON n.oid = c.relnamespace
 ), indexed AS (
     SELECT i.indisprimary, c.relname,
-           i.indisunique AND i.indexprs IS NULL AS is_unique,
+           i.indisunique AND i.indimmediate AND i.indexprs IS NULL AS is_unique,
            ARRAY(SELECT coalesce(a.attname::text, '')
                  FROM unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, place)
                  LEFT JOIN pg_attribute a ON a.attrelid = rel.oid AND a.attnum = k.attnum

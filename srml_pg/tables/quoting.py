@@ -11,6 +11,11 @@ def identifier(name: str) -> str:
     return f'"{quoted}"'
 
 
+def regclass(schema: str, name: str) -> str:
+    """A table's name as the type regclass reads it, which knows no Unicode escapes."""
+    return ".".join('"' + part.replace('"', '""') + '"' for part in (schema, name))
+
+
 def literal(text: str | None) -> str:
     """A string constant that means the same under any `standard_conforming_strings`."""
     if text is None:

@@ -3,6 +3,7 @@
 import psycopg
 import pytest
 
+from srml_pg.language.errors import RuleSetError
 from tests.enforcement.billing import DEFERRED_CAP, TOTAL, add, balances, bookkeeping, names, totals
 from tests.forms import rule
 
@@ -141,3 +142,17 @@ def test_a_deferred_rule_with_on(billing):
     )
     with pytest.raises(psycopg.errors.CheckViolation), billing.conn.transaction():
         billing.run("INSERT INTO invoice (id) VALUES (10)")
+
+
+def test_an_old_violation_of_another_deferred_rule_blocks_nothing(billing):
+    billing.run(add(1, 5))
+    billing.load(DEFERRED_CAP, rule("invoice", "noted", check="note", deferred="true"))
+    billing.run("UPDATE line SET amount = 6")
+    assert names(billing.refused("UPDATE line SET amount = 2000")) == ["cap"]
+
+
+def test_what_cannot_wait_for_the_commit_is_refused(billing):
+    billing.run("CREATE TABLE split (id int PRIMARY KEY) PARTITION BY RANGE (id)")
+    for root, event, check in (("split", "update", "id > 0"), ("invoice", "delete", "empty(line)")):
+        with pytest.raises((psycopg.Error, RuleSetError), match=f"cannot be deferred on {event}"):
+            billing.load(rule(root, "r", on=event, check=check, deferred="true"))

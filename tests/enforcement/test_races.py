@@ -84,6 +84,13 @@ RACES = {
         add(1, 80),
         "UPDATE customer SET credit = 50",
     ),
+    "a new row between a child and what it looks up": (
+        [rule("line", "c", check="amount <= parent::invoice/../credit")],
+        None,
+        "SELECT",
+        f"INSERT INTO invoice (id, customer_id) VALUES (7, 1); {add(7, 80)}",
+        "UPDATE customer SET credit = 50",
+    ),
     "two parents of one row": (
         [rule("line", "c", check="parent::product/price <= 100 - parent::invoice/total")],
         None,
@@ -223,3 +230,35 @@ def test_row_locks_alone_would_not_do(billing, monkeypatch):
     billing.run(add(1, 1))
     late.run(add(1, 1)).commit()
     assert billing.value("SELECT count(*) FROM line") == 2
+
+
+def test_a_marker_that_is_coming_into_use_is_not_removed(billing):
+    billing.run(LOOSE)
+    billing.load(DECLARED, ORPHANS_PASS)
+    billing.run(add(7, 1, id=1))
+    late, adder, remover = (Writer(billing, level) for level in ("RR", "RC", "RC"))
+    adder.run(add(7, 1, currency="USD"))
+    remover.run("DELETE FROM line WHERE id = 1")
+    assert (adder.commit(), remover.commit()) == (None, None)
+    assert late.run("INSERT INTO invoice (id) VALUES (7)").commit() == "40001"
+
+
+def test_lookups_pass_each_other_behind_a_deferrable_key(billing):
+    billing.run(DEFERRABLE)
+    billing.run(f"{add(1, 1, id=1)}; {add(1, 1, id=2)}")
+    billing.load(rule("line", "c", check="amount > parent::invoice/total"))
+    one, other = Writer(billing, "RR"), Writer(billing, "RR")
+    one.run("UPDATE line SET amount = 2 WHERE id = 1")
+    other.run("UPDATE line SET amount = 2 WHERE id = 2")
+    assert (other.waited, one.commit(), other.commit()) == (False, None, None)
+
+
+def test_a_transaction_keeps_to_one_marker(billing):
+    billing.load(CURRENCY)
+    busy, reader = Writer(billing, "RC"), Writer(billing, "RC")
+    slot = reader.conn.info.backend_pid % 8
+    busy.run(f"SELECT pg_advisory_xact_lock(1936878956, {1 + slot})")
+    reader.run(add(1, 1))
+    busy.commit()
+    assert reader.run(add(1, 1)).commit() is None
+    assert bookkeeping(billing) == 1

@@ -203,3 +203,21 @@ def test_a_hostile_path_changes_nothing_for_rules_on_one_row(billing, clerk):
         CREATE DOMAIN own.jsonb AS bool; SET search_path = own, pg_catalog, public""")
     assert names(refused(clerk, add(1, 0))) == ["positive"]
     clerk.execute(add(1, 1))
+
+
+def test_a_constraint_that_a_correction_breaks_shows_no_row(billing, clerk):
+    billing.run("ALTER TABLE invoice ADD CONSTRAINT own CHECK (total < 5)")
+    billing.run("UPDATE invoice SET note = 'hush'")
+    billing.load(TOTAL)
+
+    def shown():
+        with pytest.raises(psycopg.errors.CheckViolation) as caught:
+            clerk.execute(add(1, 6))
+        assert caught.value.diag.constraint_name == "own"
+        return "hush" in str(caught.value)
+
+    assert not shown()
+    billing.run("GRANT SELECT ON invoice TO clerk")
+    assert shown()
+    billing.run("ALTER TABLE invoice ENABLE ROW LEVEL SECURITY")
+    assert not shown()

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from srml_pg.tables.bound import Check, Walk
 from srml_pg.tables.catalog import Table
-from srml_pg.tables.quoting import literal
+from srml_pg.tables.quoting import literal, regclass
 from srml_pg.tables.sqlgen import pinned
 from srml_pg.tables.triggers import judging, locking, logbook, reach, vouching
 from srml_pg.tables.triggers.body import Aggregate
 from srml_pg.tables.triggers.judging import Docket
-from srml_pg.tables.triggers.rows import Code, Rows, only_one, select_list
+from srml_pg.tables.triggers.rows import Code, Rows, has_key, only_one, select_list
 
 
 @dataclass(frozen=True)
@@ -112,8 +112,9 @@ def recheck(code: Code, table: Table) -> None:
 def require_all_rows(code: Code, table: Table) -> None:
     """A scan of the whole table must not miss rows that are newer than the snapshot."""
     if not code.plan.warns:
+        name = literal(regclass(table.schema, table.name))
         with code.body.when(locking.old_snapshot(code)):
-            code.body.add(f"PERFORM {code.form.helper('require_fresh')}({_regclass(table)});")
+            code.body.add(f"PERFORM {code.form.helper('require_fresh')}({name});")
 
 
 def _changed(code: Code, write: Write, check: Check, walk: Walk) -> Rows:
@@ -152,11 +153,13 @@ def _events(code: Code, write: Write, events: list[Check]) -> tuple[Rows, list[C
             )
     listed = select_list("t", code.plan.columns[write.table])
     new, old = (
-        f'(SELECT {listed}, row_number() OVER () AS "#" FROM {rows} AS t)'
+        f'(SELECT {listed}, row_number() OVER () AS "#srml" FROM {rows} AS t)'
         for rows in (write.new, write.old)
     )
     # FULL, because it can never be planned as a nested loop.
-    return Rows(write.table, f'{new} AS r\nFULL JOIN {old} AS o ON o."#" = r."#"', "o"), events
+    return Rows(
+        write.table, f'{new} AS r\nFULL JOIN {old} AS o ON o."#srml" = r."#srml"', "o"
+    ), events
 
 
 def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
@@ -173,13 +176,8 @@ def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
             gone = keys.present
             if write.event == "update" and columns is scope.key:
                 # A key that stayed is there twice, in its row's old version and in the new.
-                versions = Aggregate("count(*)", "int8", "2")
+                versions = Aggregate(f"count(*) FILTER (WHERE {has_key(columns)})", "int8", "2")
                 count = code.body.aggregate("versions", versions, rows.source, None, rows.lone)
                 gone = f"{count} <> 2 * cardinality({keys.variable})"
             with code.body.when(gone):
                 locking.forget(code, scope, keys)
-
-
-def _regclass(table: Table) -> str:
-    # Not `table.sql`, whose escapes for line ends regclass does not read.
-    return f"format('%I.%I', {literal(table.schema)}, {literal(table.name)})::regclass"

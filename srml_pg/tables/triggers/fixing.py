@@ -17,6 +17,9 @@ from srml_pg.tables.triggers.rows import Code, Keys, Rows, rows_of, select_list
 MAX_DEPTH = 100
 """How far corrections may climb from row to row before they are taken to go round in a circle."""
 
+_MAX_TARGETS = 49
+"""In one UPDATE. Each takes two of the 100 arguments that a function can have."""
+
 
 @dataclass(frozen=True)
 class Fix:
@@ -49,7 +52,7 @@ def fix(code: Code, affected: dict[Check, Keys], *, locked: bool) -> list[Fix]:
     groups: list[list[BoundRule]] = []
     for rule in code.plan.corrections:
         if rule in affected and by_update(rule):
-            fitting = (g for g in groups if g[0].table == rule.table)
+            fitting = (g for g in groups if g[0].table == rule.table and len(g) < _MAX_TARGETS)
             group = next((g for g in fitting if all(r.target != rule.target for r in g)), None)
             if group is None:
                 groups.append([rule])
@@ -91,11 +94,8 @@ def _fix(code: Code, rules: list[BoundRule], keys: Keys, locked: dict[BoundRule,
             if logbook.logs(code, rule):
                 rest = f'\nFROM {wanted} WHERE r."#fix{n}"'
                 logbook.note(code, rule, "r", f'r."#value{n}"', rest, deeper=1)
-        store = storing.function(code, keys, targets)
-        # Alone in its condition, since the planner drops a call whose result cannot matter.
-        call = f"NOT {store}({', '.join(arrays.values())})"
-        with vouching.vouch(code, keys, locked), body.when(call):
-            body.add(f"{doubt} := true;")
+        with vouching.vouch(code, keys, locked):
+            storing.call(code, keys, targets, list(arrays.values()), doubt)
     return Fix(keys, doubt, f"cardinality({found}) = cardinality({keys.variable}) AND NOT {doubt}")
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from srml_pg.tables.bound import Check
+from srml_pg.language.errors import RuleSetError
+from srml_pg.tables.bound import BoundRule, Check
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.plan import Plan
 from srml_pg.tables.quoting import identifier, literal
@@ -40,6 +41,8 @@ def rescan_function(objects: Objects, table: Table) -> str:
 def _after(objects: Objects, table: Table, event: str) -> None:
     events = [check for check in objects.plan.checks_on(table) if event in check.on]
     deferred = [check for check in events if check.deferred]
+    for check in deferred:
+        _require_deferrable(check, event)
     # A rule that reads the children of a deleted row must run before a cascade takes them away.
     early = [c for c in events if event == "delete" and c not in deferred and _reads_children(c)]
     rest = [check for check in events if check not in (*deferred, *early)]
@@ -62,6 +65,18 @@ def _after(objects: Objects, table: Table, event: str) -> None:
         if name := _trigger_function(code, table, f"{event}_{role}"):
             each = AT_COMMIT if role == "late" else "FOR EACH ROW"
             objects.trigger((table.schema, table.name), name, timing, each, first=role == "early")
+
+
+def _require_deferrable(check: Check, event: str) -> None:
+    cascades = any(walk and not walk[0].up and walk[0].link.constraint for walk in check.reads)
+    if event == "update" and check.table.kind == "p":
+        cause = "PostgreSQL defers no UPDATE trigger for a row that moves between partitions"
+    elif event == "delete" and cascades:
+        cause = "by the commit, a foreign key has left a deleted row no children to read"
+    else:
+        return
+    line = check.rule.line if isinstance(check, BoundRule) else None
+    raise RuleSetError(f"it cannot be deferred on {event}: {cause}", rule=check.id, line=line)
 
 
 def _for_later_partitions(objects: Objects, table: Table, event: str, events: list[Check]) -> None:

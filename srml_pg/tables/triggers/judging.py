@@ -8,7 +8,7 @@ from srml_pg.tables.bound import Check
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.quoting import literal
 from srml_pg.tables.triggers import explaining, fixing, locking, logbook
-from srml_pg.tables.triggers.objects import AS_OWNER, BY_INDEX
+from srml_pg.tables.triggers.objects import AS_OWNER, BY_INDEX, digest
 from srml_pg.tables.triggers.rows import Code, Keys, Rows, rows_of, rows_with
 
 MAX_REPORTED = 100
@@ -91,8 +91,8 @@ def conclude(
             else:
                 refuse(code, docket, at_commit=at_commit)
     # Last, because under SET CONSTRAINTS IMMEDIATE they are judged as soon as they are queued.
-    for table in dict.fromkeys(check.table for check in later):
-        _defer(code, code.union(keys for check, keys in later.items() if check.table == table))
+    for keys in dict.fromkeys(later.values()):
+        _defer(code, keys, [check for check in later if later[check] == keys])
 
 
 def _violations(code: Code, docket: Docket, limit: str) -> str:
@@ -141,29 +141,41 @@ def _warn(code: Code, docket: Docket) -> None:
         body.add(f"PERFORM {code.form.helper('refuse')}({found}, only_warn => true);")
 
 
-def _defer(code: Code, keys: Keys) -> None:
+def _defer(code: Code, keys: Keys, checks: list[Check]) -> None:
     """Queues keys for the commit. The queue is a table, so savepoints apply to it, and a key that
     is written one statement at a time is queued once."""
     single = f"CASE WHEN cardinality({keys.variable}) = 1 THEN {keys.variable} END"
     queue = _queue(code, keys.table)
     with code.body.when(keys.present):
         code.body.add(
-            f"INSERT INTO {queue} VALUES (pg_current_xact_id(), {single}, {keys.variable})\n"
+            f"INSERT INTO {queue}\n"
+            f"VALUES (pg_current_xact_id(), '{' '.join(map(_tag, checks))}', {single},"
+            f" {keys.variable})\n"
             "ON CONFLICT DO NOTHING;"
         )
+
+
+def _tag(check: Check) -> str:
+    """Not its number, which a change of rules before the commit could give to another."""
+    return digest(check.ruleset, check.id)
 
 
 def _queue(outer: Code, table: Table) -> str:
     code = Code(outer.objects)
     objects, array = code.objects, f"{code.key_type(table, table.identity)}[]"
-    columns = f"writer xid8, single {array}, keys {array}, UNIQUE (writer, single)"
+    columns = f"writer xid8, checks text, single {array}, keys {array}, "
+    columns += "UNIQUE (writer, checks, single)"
     queue = objects.table(table, "queue", columns, f"Rows of {table.label} to judge at commit")
     name = objects.name(table, "commit", columns)
     if not objects.has(name):
-        keys = Keys(code.body.shared("queued", f"{array} := NEW.keys"), table, table.identity)
         code.body.add(f"DELETE FROM {queue} AS q WHERE q.ctid = NEW.ctid;")
-        checks = [c for c in code.plan.checks_on(table) if c.deferred and not c.on]
-        conclude(code, Docket(), dict.fromkeys(checks, keys), at_commit=True)
+        affected = {}
+        for check in code.plan.checks_on(table):
+            if check.deferred and not check.on:
+                keys = f"CASE WHEN strpos(NEW.checks, '{_tag(check)}') > 0 THEN NEW.keys END"
+                queued = code.body.variable("queued", f"{array} := {keys}")
+                affected[check] = Keys(queued, table, table.identity)
+        conclude(code, Docket(), affected, at_commit=True)
         code.body.add("RETURN NULL;")
         comment = f"Judges the deferred rules of {table.label}"
         options = (*AS_OWNER, BY_INDEX)

@@ -77,18 +77,25 @@ def forget(code: Code, scope: Scope, keys: Keys | None) -> None:
     shape = keys or Keys("", scope.table, scope.key)
     holders = [(scope.table, scope.key)]
     holders += [(link.child, link.child_key) for link in scope.links if not link.firm]
-    unused = "\n  AND ".join(
-        f"NOT EXISTS (SELECT FROM {table.sql} AS t WHERE {shape.match('t', columns, 'm')})"
-        for table, columns in holders
-    )
+
+    def unused(alias: str) -> str:
+        return "\n  AND ".join(
+            f"NOT EXISTS (SELECT FROM {table.sql} AS t WHERE {shape.match('t', columns, alias)})"
+            for table, columns in holders
+        )
+
     if keys is None:
-        code.body.add(f"DELETE FROM {markers} AS m\nWHERE {unused};")
+        code.body.add(f"DELETE FROM {markers} AS m\nWHERE {unused('m')};")
         return
-    with code.body.when(old_snapshot(code)):
-        code.body.comment("A marker that this snapshot cannot see would be left behind.")
-        _mark(code, scope, keys, every_slot=True, only=None)
+    # A marker that this snapshot cannot see would be left behind. And without a firm foreign key
+    # another writer may be taking the key into use, so only markers that are ours may go.
+    with code.body.when(old_snapshot(code) if scope.firm else None):
+        _mark(code, scope, keys, every_slot=True, only=unused("k"))
     same = " AND ".join(f"m.k{n} {c.equals} k.k{n}" for n, c in enumerate(scope.key, 1))
-    code.body.add(f"DELETE FROM {markers} AS m USING {keys.source}\nWHERE {same}\n  AND {unused};")
+    same += "" if scope.firm else " AND m.writer = pg_current_xact_id()"
+    code.body.add(
+        f"DELETE FROM {markers} AS m USING {keys.source}\nWHERE {same}\n  AND {unused('m')};"
+    )
 
 
 def _lock(code: Code, scope: Scope, keys: Keys, every_slot: bool) -> None:

@@ -44,7 +44,7 @@ def note(code: Code, rule: BoundRule, alias: str, value: str, rest: str, *, deep
     }
     code.body.add(
         f"INSERT INTO {_pending(code, rule.table)}\n"
-        f"SELECT pg_current_xact_id(), pg_trigger_depth() + {deeper}, "
+        f"SELECT pg_current_xact_id(), statement_timestamp(), pg_trigger_depth() + {deeper}, "
         + ("'UPDATE'" if deeper else "TG_OP")
         + f",\n{code.verdicts.report(rule, 0, values, alias)}{rest};"
     )
@@ -55,7 +55,9 @@ def confirm(code: Code, rows: Rows, event: str) -> None:
     if not rules or code.plan.warns:
         return
     pending = _pending(code, rows.table)
-    mine = "p.writer = pg_current_xact_id() AND p.depth >= pg_trigger_depth()"
+    # By time too, so as not to pass over all that earlier statements have noted and deleted.
+    mine = "p.writer = pg_current_xact_id() AND p.began = statement_timestamp()"
+    mine += " AND p.depth >= pg_trigger_depth()"
     targets = ", ".join(
         f"({literal(column.name)}, {code.verdicts.spelled(column, f'r.{column.sql}')})"
         for column in by_name({rule.target for rule in rules if rule.target})
@@ -80,7 +82,7 @@ def confirm(code: Code, rows: Rows, event: str) -> None:
 
 def _pending(code: Code, table: Table) -> str:
     columns = (
-        "writer xid8, depth int4, event text, entry jsonb, "
-        "never bool, UNIQUE (writer, depth, never)"  # An index, since NULLs never conflict.
+        "writer xid8, began timestamptz, depth int4, event text, entry jsonb, "
+        "never bool, UNIQUE (writer, began, depth, never)"  # An index, since NULLs never conflict.
     )
     return code.objects.table(table, "noted", columns, f"Corrections of {table.label} under way")

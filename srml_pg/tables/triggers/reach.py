@@ -31,7 +31,7 @@ class Change:
 def affected(code: Code, changes: list[Change]) -> dict[Check, Keys]:
     """The keys of the rows on which each invariant must be judged again."""
     found: dict[Check, list[Keys]] = {}
-    changes = [change for change in changes if _matters(code, change)]
+    changes = [change for change in changes if _matters(change)]
     while changes:
         locking.take(code, [lock for change in changes for lock in _locks(code, change)])
         invariants = [change for change in changes if not change.check.on]
@@ -41,7 +41,7 @@ def affected(code: Code, changes: list[Change]) -> dict[Check, Keys]:
         changes = [
             Change(c.check, c.walk[:-1], code.follow(c.rows, (c.walk[-1].back,)), None, c.walk[-1])
             for c in invariants
-            if c.walk
+            if _leads_back(c)
         ]
     return {check: code.union(found[check]) for check in code.plan.checks if check in found}
 
@@ -57,21 +57,26 @@ def lock_relatives(code: Code, checks: list[Check], rows: Rows) -> None:
         locking.take(code, [_read(code, code.follow(rows, w[:-1]), w[-1]) for w in level])
 
 
-def _matters(code: Code, change: Change) -> bool:
+def _matters(change: Change) -> bool:
+    return bool(change.walk) or (not change.check.on and change.event != "delete")
+
+
+def _leads_back(change: Change) -> bool:
+    """Behind a firm foreign key a new parent has no children, save this statement's own."""
     if not change.walk:
-        return not change.check.on and change.event != "delete"
+        return False
     arrival = change.walk[-1]
-    # Behind a firm foreign key a new parent has no children, save those of the same statement.
     return not (change.event == "insert" and arrival.up and arrival.link.firm)
 
 
 def _locks(code: Code, change: Change) -> list[Lock]:
     locks = []
     written = change.event is not None
-    if change.walk:
+    if _leads_back(change):
         back = change.walk[-1].back
         keys = code.link_keys(change.rows, back)
         locks.append(Lock(code.plan.scope(back.link), keys, "change", written and not back.up))
+    # Even a parent without children yet: those to come lock only the link to it.
     if change.event != "delete" and not change.check.on:
         for walk in change.check.reads:
             if walk and walk[:-1] == change.walk and walk[-1] != change.came_by:

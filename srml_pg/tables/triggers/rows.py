@@ -41,8 +41,7 @@ class Keys:
     @property
     def source(self) -> str:
         if self.single:
-            whole = len(self.columns) > 1 or self.columns[0].is_array
-            key = f"({self.variable}[1]).*" if whole else f"{self.variable}[1]"
+            key = f"({self.variable}[1]).*" if is_wrapped(self.columns) else f"{self.variable}[1]"
             return f"(SELECT {key}) AS k({self.names})"
         # Behind a subquery the planner cannot see the array, so it keeps one generic plan.
         return f"unnest((SELECT {self.variable})) AS k({self.names})"
@@ -74,6 +73,16 @@ class Rows:
     @property
     def guard(self) -> str | None:
         return self.keys.present if self.keys else None
+
+
+def is_wrapped(columns: Columns) -> bool:
+    """Whether a key travels in a type of ours. Bare, unnest would take arrays and rows apart."""
+    return len(columns) > 1 or columns[0].opaque
+
+
+def has_key(columns: Columns) -> str:
+    # IS NOT NULL would look inside a composite value.
+    return " AND ".join(f"r.{column.sql} IS DISTINCT FROM NULL" for column in columns)
 
 
 def key_names(columns: Columns) -> str:
@@ -128,7 +137,7 @@ class Code:
         """Where it is a list, locks whose markers `locking.settle_up` is to write."""
 
     def key_type(self, table: Table, columns: Columns) -> str:
-        if len(columns) == 1 and not columns[0].is_array:
+        if not is_wrapped(columns):
             return columns[0].key_type
         fields = key_declarations(columns)
         name = self.objects.name(table, "key", fields)
@@ -153,8 +162,7 @@ class Code:
             return rows.keys
         values = [f"r.{column.sql}" for column in own]
         key = self.key_value(table, columns, values)
-        # IS NOT NULL would look inside a composite value.
-        present = " AND ".join(f"{value} IS DISTINCT FROM NULL" for value in values)
+        present = has_key(own)
         wanted = Aggregate(
             f"array_agg(DISTINCT {key}) FILTER (WHERE {present})",
             f"{self.key_type(table, columns)}[]",
@@ -219,8 +227,8 @@ class Code:
         listed = select_list("t", columns)
         return Rows(
             table,
-            f'(SELECT * FROM (SELECT u.*, sum(u."#") OVER (PARTITION BY {same}) AS "#net"\n'
-            f'               FROM (SELECT {listed}, 1 AS "#" FROM {new} AS t UNION ALL\n'
+            f'(SELECT * FROM (SELECT u.*, sum(u."#srml") OVER (PARTITION BY {same}) AS "#net"\n'
+            f'               FROM (SELECT {listed}, 1 AS "#srml" FROM {new} AS t UNION ALL\n'
             f"                     SELECT {listed}, -1 FROM {old} AS t) AS u) AS w\n"
             f' WHERE w."#net" <> 0) AS r',
             lone=f"{new} AS r, {old} AS o WHERE {only_one(new)} AND {only_one(old)}",

@@ -3,15 +3,41 @@
 from __future__ import annotations
 
 from srml_pg.tables.catalog import Column
+from srml_pg.tables.quoting import literal, regclass
 from srml_pg.tables.triggers.body import Body
 from srml_pg.tables.triggers.objects import user_path
-from srml_pg.tables.triggers.rows import Code, Keys, collate
+from srml_pg.tables.triggers.rows import Code, Keys, collate, is_wrapped
 
 _EQUALS = "OPERATOR(pg_catalog.=)"
 _COUNT = "pg_catalog.cardinality($1)"
 
 
-def function(code: Code, keys: Keys, targets: list[Column]) -> str:
+def call(code: Code, keys: Keys, targets: list[Column], arrays: list[str], doubt: str) -> None:
+    """Makes the UPDATE, and sets `doubt` unless every value is stored as given.
+
+    It runs as the owner, so if it breaks one of the table's own constraints PostgreSQL shows the
+    whole row. Catching that takes a subtransaction, which only writers who may not read it pay for.
+    """
+    body, table = code.body, f"{literal(regclass(keys.table.schema, keys.table.name))}::regclass"
+    # Alone in its condition, since the planner drops a call whose result cannot matter.
+    store = f"IF NOT {_function(code, keys, targets)}({', '.join(arrays)}) THEN"
+    store += f"\n    {doubt} := true;\nEND IF;"
+    writer = "coalesce(nullif(current_setting('role'), 'none')::name, session_user)"
+    secured = f"{code.form.helper('has_row_security')}({table})"
+    with body.when(f"has_table_privilege({writer}, {table}, 'SELECT') AND NOT {secured}"):
+        body.add(store)
+        body.otherwise()
+        with body.block("DECLARE broken text; BEGIN", "END;"):
+            body.add(store)
+            body.add(
+                "EXCEPTION WHEN integrity_constraint_violation THEN\n"
+                "IF starts_with(SQLERRM, 'Validation Error: ') THEN RAISE; END IF;\n"
+                "GET STACKED DIAGNOSTICS broken = CONSTRAINT_NAME;\n"
+                "RAISE USING ERRCODE = SQLSTATE, MESSAGE = SQLERRM, CONSTRAINT = broken;"
+            )
+
+
+def _function(code: Code, keys: Keys, targets: list[Column]) -> str:
     """A function that takes arrays of keys and values, and tells whether all were stored as given.
 
     With several targets, each array of values follows one that says which of them to write; the
@@ -49,11 +75,13 @@ def function(code: Code, keys: Keys, targets: list[Column]) -> str:
         )
 
     places = range(2, len(types) + 1)
-    key = "$1[1]" if types[0] == keys.columns[0].key_type else "($1[1]).*"
-    first = ", ".join([key, *(f"${n}[1]" for n in places)])
-    arrays = ", ".join(f"pg_catalog.unnest((SELECT ${n}))" for n in (1, *places))
+    key = "({}).*" if is_wrapped(keys.columns) else "{}"
+    first = ", ".join([key.format("$1[1]"), *(f"${n}[1]" for n in places)])
+    # In a select list, since in FROM unnest would take a value of a composite type apart.
+    arrays = ", ".join(f"pg_catalog.unnest((SELECT ${n})) AS a{n}" for n in (1, *places))
+    listed = ", ".join([key.format("u.a1"), *(f"u.a{n}" for n in places)])
     # The LIMIT removes nothing. It has the planner expect one row, and so probe the index.
-    every = f"SELECT * FROM ROWS FROM ({arrays}) LIMIT (SELECT {_COUNT})"
+    every = f"SELECT {listed} FROM (SELECT {arrays} LIMIT (SELECT {_COUNT})) AS u"
     body = Body()
     stored = body.shared("stored", "bool")
     with body.when(f"{_COUNT} {_EQUALS} 1"):
