@@ -1,16 +1,23 @@
 -- Rule sets on XML documents. Each function reads srml.rulesets with the caller's rights.
 
-CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml)
+-- Python is given text, because xml's own output drops the declaration and so miscounts lines.
+CREATE OR REPLACE FUNCTION srml._validate_text(ruleset text, document text, strict boolean)
 RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
 LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
 AS $python$ xml.validate $python$;
+COMMENT ON FUNCTION srml._validate_text IS 'The work of srml.validate_xml';
+
+CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml)
+RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
+LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $$ SELECT * FROM srml._validate_text($1, $2::text, false) $$;
 COMMENT ON FUNCTION srml.validate_xml(text, xml) IS
     'What is wrong with a document once the rule set has corrected it';
 
 CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml, strict boolean)
 RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
-LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $python$ xml.validate $python$;
+LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
+AS $$ SELECT * FROM srml._validate_text($1, $2::text, $3) $$;
 COMMENT ON FUNCTION srml.validate_xml(text, xml, boolean) IS
     'What is wrong with a document; with strict, that includes what the rule set would correct';
 

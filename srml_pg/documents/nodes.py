@@ -202,7 +202,9 @@ class ElementNode(XmlNode):
         return self.shape.value(text_of(self.element))
 
     def truth(self) -> bool:
-        return self.shape.value_type.kind is not Kind.BOOLEAN or Node.truth(self)
+        kind = self.shape.value_type.kind
+        leaf = kind is Kind.UNTYPED and next(self.element.iterchildren("*"), None) is None
+        return not (kind is Kind.BOOLEAN or leaf) or Node.truth(self)
 
     def name(self) -> tuple[str, str, str]:
         tag = str(self.element.tag)

@@ -56,7 +56,7 @@ class Shape:
         if declaration := self.type.child(tag):
             self._children[tag] = self._shapes.shape(declaration, declaration.type)
             return self._children[tag]
-        return self._shapes.anything if self.type._lax else self._shapes.unknown
+        return self._shapes.anything if self.type.lax else self._shapes.unknown
 
     def attribute(self, tag: str) -> Shape:
         declaration = self.type.attribute(tag) if self.type else None
@@ -111,11 +111,11 @@ class Shapes:
     """The shapes of one rule set. An XSD that declares no element only carries rules."""
 
     def __init__(self, schema: Schema | None) -> None:
-        self.namespace = schema._index.components.files[0].namespace if schema else None
-        self.schema = schema if schema and schema._index.components.named("element") else None
+        self.namespace = schema.index.components.files[0].namespace if schema else None
+        self.schema = schema if schema and schema.index.components.named("element") else None
         self._shapes: dict[tuple[Declaration | None, Type | None], Shape] = {}
         self.unknown = self.shape(None, None)
-        self.anything = self.shape(None, schema._index.built_in("anyType") if schema else None)
+        self.anything = self.shape(None, schema.index.built_in("anyType") if schema else None)
 
     def shape(self, declaration: Declaration | None, type: Type | None) -> Shape:
         shape = self._shapes.get((declaration, type))
@@ -137,8 +137,8 @@ class Shapes:
         """Every element that the XSD declares, at any depth, by tag."""
         found: dict[str, list[Shape]] = {}
         if self.schema:
-            for parts in self.schema._by_name.values():
-                for each in map(self.schema._index.element, parts):
+            for parts in self.schema.by_name.values():
+                for each in map(self.schema.index.element, parts):
                     tick()
                     found.setdefault(each.tag, []).append(self.shape(each, each.type))
         return found
@@ -148,7 +148,7 @@ class Shapes:
         """What an `xsi:type` can name."""
         if self.schema is None:
             return []
-        index = self.schema._index
+        index = self.schema.index
         return list(map(index.type, index.components.named("type").values()))
 
     @cached_property
@@ -167,7 +167,7 @@ class Shapes:
     def restricted_top_attributes(self) -> set[str]:
         """These may stand on any element whose type has a wildcard."""
         assert self.schema
-        index = self.schema._index
+        index = self.schema.index
         declared = map(index.element, index.components.named("attribute").values())
         return {each.tag for each in declared if self.shape(each, each.type).restricted}
 
@@ -186,7 +186,7 @@ class Shapes:
         facets = ("pattern",) if names else ("pattern", "enumeration")
         if not self._parts(*facets):
             return self.schema.validator()
-        copies = {s: Source(s.name, deepcopy(s.root)) for s in self.schema._sources}
+        copies = {s: Source(s.name, deepcopy(s.root)) for s in self.schema.sources}
         for source, copy in copies.items():
             copy.links = [(copy.root[source.root.index(at)], copies[to]) for at, to in source.links]
             etree.strip_elements(copy.root, *(BUILT_IN + each for each in facets), with_tail=False)
@@ -207,11 +207,11 @@ class Shapes:
         return bool(self._parts("key", "unique"))
 
     def _parts(self, *kinds: str) -> list[Component]:
-        return list(self.schema._index.components.everywhere(*kinds)) if self.schema else []
+        return list(self.schema.index.components.everywhere(*kinds)) if self.schema else []
 
     def places(self, type: Type) -> Iterator[tuple[str, Branches]]:
         assert self.schema
-        index = self.schema._index
+        index = self.schema.index
 
         def of_type(body: Component) -> Iterator[tuple[str, Branches]]:
             content = body.part("complexContent")
@@ -239,7 +239,7 @@ class Shapes:
                 inner = {**branches, choice: number} if choice else branches
                 yield from of_particle(member, inner, repeats=repeats)
 
-        definition = next(key for key, known in index._types.items() if known is type)
+        definition = next(key for key, known in index.types.items() if known is type)
         return iter(()) if isinstance(definition, str) else of_type(definition)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from decimal import Decimal
 
 from lxml import etree
 
@@ -59,6 +61,8 @@ class XmlSlot:
         if value is None:
             return self._remove()
         text, shape = spell(value), self._shape()
+        if isinstance(value, Decimal) and value.is_finite():
+            text = self._with_present_places(text)
         if shape.value_type.kind is Kind.UNTYPED and text != text.strip(WHITE_SPACE):
             return False  # It would read back without its padding, and so never hold.
         if not (shape.is_open or shape.simple or isinstance(self.node, ElementNode)):
@@ -68,6 +72,18 @@ class XmlSlot:
             _set_attribute(node.tree, node.element, node.part, text)
             return True
         return node is not None and _set_text(node, text)
+
+    def _with_present_places(self, number: str) -> str:
+        """An amount that was written as 229.50 becomes 229.60, and not 229.6."""
+        node = self.node
+        if node is None or self._shape().value_type.scale == 0:
+            return number
+        present = (
+            node.element.get(node.part) if isinstance(node, AttributeNode) else node.element.text
+        )
+        found = re.fullmatch(r"\s*[+-]?\d*\.(\d+)\s*", present or "")
+        whole, _, fraction = number.partition(".")
+        return f"{whole}.{fraction.ljust(len(found[1]), '0')}" if found else number
 
     def _shape(self) -> Shape:
         node = self.node

@@ -18,7 +18,7 @@ from srml_pg.documents.markup import line_ends, tag_name, tokens
 from srml_pg.documents.plan import Plan
 from srml_pg.documents.results import Result
 from srml_pg.documents.tree import Element, Tree
-from srml_pg.language.xmlinput import XmlError, _decoded
+from srml_pg.language.xmlinput import XmlError, decoded
 
 USUAL = 5_000, 1_000_000
 """The elements, or else the characters, after which a piece ends at the next repeating element."""
@@ -58,7 +58,7 @@ def check_stream(plan: Plan, chunks: Iterable[bytes]) -> Iterator[Result]:
     """The findings of each piece in turn."""
     counts: list[Counter[object]] = []
     with closing(Run(plan)) as run:
-        for piece in pieces(_decoded(chunks)):
+        for piece in pieces(decoded(chunks)):
             yield _check(plan, run, piece, counts)
 
 

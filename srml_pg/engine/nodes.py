@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from srml_pg.engine.kinds import CannotCompute
+from srml_pg.engine.values import is_false
 from srml_pg.language.tree import Expr, NodeTest
 
 if TYPE_CHECKING:
@@ -28,12 +29,12 @@ class Node:
         raise NotImplementedError
 
     def truth(self) -> bool:
-        """The node as a condition: true, unless its typed value is the boolean false.
+        """The node as a condition: true, unless it is the boolean false, declared or not.
 
         Worth overriding where `value` is costly, as it is for an element with many descendants.
         """
         try:
-            return self.value() is not False
+            return not is_false(self.value())
         except CannotCompute:
             return True
 

@@ -22,7 +22,7 @@ from srml_pg.engine.kinds import CannotCompute, Kind, ValueType
 from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import truth_of
 from srml_pg.engine.storing import is_surely, read_all, same, store
-from srml_pg.engine.values import Untyped, Value, spell, try_number
+from srml_pg.engine.values import Untyped, Value, is_false, spell, try_number
 from srml_pg.language import tree
 from srml_pg.language.model import Rule
 from srml_pg.language.tree import Expr, Step
@@ -97,7 +97,7 @@ class _Batch:
     def truths(self, expr: Expr) -> Sequence[bool]:
         match expr:
             case Step() | tree.Target():
-                return [value is not None and value is not False for value in self.values(expr)]
+                return [value is not None and not is_false(value) for value in self.values(expr)]
             case tree.If(condition, then, otherwise):
                 return _chosen(self.truths(condition), self.truths(then), self.truths(otherwise))
             case tree.Binary("and" | "or" as op, left, right):

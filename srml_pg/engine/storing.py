@@ -76,7 +76,7 @@ def read_all(texts: Sequence[str], type: ValueType) -> list[Value]:
 
 def _are_plain_numbers(texts: Sequence[str]) -> bool:
     joined = ",".join(texts) + ","
-    plain = re.fullmatch(r"(?:-?[0-9]++(?:\.[0-9]++)?+,)*+", joined)
+    plain = re.fullmatch(r"(?>(?:-?[0-9]++(?:\.[0-9]++)?,)*)", joined)
     return bool(plain) and joined.count(",") == len(texts)
 
 

@@ -129,3 +129,9 @@ def normalize_space(text: str, mode: str = "collapse") -> str:
         if piece:
             pieces.append(piece)
     return "".join(pieces).rstrip(" ") if mode == "collapse" else "".join(pieces)
+
+
+def is_false(value: Value | None) -> bool:
+    """Whether a node with this value fails as a condition. With no XSD to say that it is a
+    boolean, `false` must still mean what it does in a column."""
+    return value is False or (isinstance(value, Untyped) and value == "false")

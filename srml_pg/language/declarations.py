@@ -79,7 +79,7 @@ class Type:
         self.is_any = definition == "anyType"
         """`xsd:anyType`, which is also the type of an element that is declared without one."""
         self.any_attribute = self.is_any
-        self._lax = self.is_any
+        self.lax = self.is_any
         if self.is_any:
             self.children = (Particle((), 0, None),)
         elif isinstance(definition, str):
@@ -92,7 +92,7 @@ class Type:
 
     def child(self, tag: str) -> Declaration | None:
         """The declaration of a child element. Under a wildcard, that is the top-level one."""
-        return self._by_tag.get(tag) or (self._index.top("element", tag) if self._lax else None)
+        return self._by_tag.get(tag) or (self._index.top("element", tag) if self.lax else None)
 
     def attribute(self, tag: str) -> Declaration | None:
         found = self.attributes.get(tag)
@@ -106,7 +106,7 @@ class Type:
             self.attributes = dict(base.attributes)
             if body.kind == "extension":
                 self.simple, self.children = base.simple, base.children
-                self.any_attribute, self._lax = base.any_attribute, base._lax
+                self.any_attribute, self.lax = base.any_attribute, base.lax
             elif content.kind == "simpleContent":
                 inline = body.part("simpleType")
                 start = flatten(inline, self._index.components) if inline else base.simple
@@ -126,7 +126,7 @@ class Type:
         if part.kind == "element":
             yield Particle(self._index.substitutes(part), least, most)
         elif part.kind == "any":
-            self._lax = self._lax or part.get("processContents") != "skip"
+            self.lax = self.lax or part.get("processContents") != "skip"
             yield Particle((), least, most)
         else:
             members = part.parts(*_PARTICLES)
@@ -155,7 +155,7 @@ class Declarations:
     def __init__(self, components: Components) -> None:
         self.components = components
         self._elements: dict[Component, Declaration] = {}
-        self._types: dict[Component | str, Type] = {}
+        self.types: dict[Component | str, Type] = {}
 
     def element(self, part: Component) -> Declaration:
         if part not in self._elements:
@@ -168,9 +168,9 @@ class Declarations:
         return self.element(part) if part else None
 
     def type(self, definition: Component | str) -> Type:
-        if definition not in self._types:
-            self._types[definition] = Type(self, definition)
-        return self._types[definition]
+        if definition not in self.types:
+            self.types[definition] = Type(self, definition)
+        return self.types[definition]
 
     def built_in(self, name: str) -> Type:
         return self.type(name)

@@ -9,11 +9,12 @@ from srml_pg.language.errors import RuleSetError
 from srml_pg.language.limits import MAX_TEXT
 
 # XML's name characters, told by exclusion: `re` takes milliseconds to compile wide ranges.
-NAME = r"[^\W\d](?:[\w.\-\u00b7]|[^\x00-\u02ff\u2000-\u206f\u2190-\u2bff\u3000\ufeff])*+"
+# Atomic groups, since possessive ones lose their place in Python 3.11.2, which Debian 12 has.
+NAME = r"[^\W\d](?>(?:[\w.\-\u00b7]|[^\x00-\u02ff\u2000-\u206f\u2190-\u2bff\u3000\ufeff])*)"
 _TOKEN = rf"""(?xs)
     (?P<space>[\s\ufeff]+)
   | (?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-  | (?P<string>'(?:[^']|'')*+'|"(?:[^"]|"")*+")
+  | (?P<string>'(?>(?:[^']|'')*)'|"(?>(?:[^"]|"")*)")
   | (?P<variable>\$\#?{NAME})
   | (?P<name>{NAME}(?::(?:{NAME}|\*))?)
   | (?P<symbol>\(:|\#\{{|\.\.|//|::|[!<>=]=|<>|=>|=<|\|\||&&|.)

@@ -23,14 +23,14 @@ class Schema:
     """An XSD with all that it includes and imports. Each answer is worked out on first use."""
 
     def __init__(self, sources: list[Source]) -> None:
-        self._sources = sources
+        self.sources = sources
         self._validator: etree.XMLSchema | None = None
 
     def check(self) -> None:
         """Raise RuleSetError unless the XSD is valid and within the limits."""
         from srml_pg.language.compiling import check_components
 
-        check_components(self._index.components)
+        check_components(self.index.components)
         self.validator()
 
     def validator(self) -> etree.XMLSchema:
@@ -38,7 +38,7 @@ class Schema:
         from srml_pg.language.compiling import compile_schema
 
         if self._validator is None:
-            self._validator = compile_schema(self._sources)
+            self._validator = compile_schema(self.sources)
         return self._validator
 
     def element_names(self, global_only: bool) -> list[str]:
@@ -46,10 +46,10 @@ class Schema:
 
         With `global_only`, only those at the top level of the main file.
         """
-        parts = self._index.components.files[0].parts("element")
+        parts = self.index.components.files[0].parts("element")
         if not global_only:
-            parts = [part for same_name in self._by_name.values() for part in same_name]
-        declared = map(self._index.element, parts)
+            parts = [part for same_name in self.by_name.values() for part in same_name]
+        declared = map(self.index.element, parts)
         names = (each.name for each in declared if not (each.type.simple or each.type.is_any))
         return list(dict.fromkeys(names))
 
@@ -59,7 +59,7 @@ class Schema:
         A declaration without fields gives way to one that has them. Two that differ are an error.
         """
         chosen: Declaration | None = None
-        for declared in map(self._index.element, self._by_name.get(local_name, ())):
+        for declared in map(self.index.element, self.by_name.get(local_name, ())):
             if not _fields(declared):
                 continue
             chosen = chosen or declared
@@ -75,7 +75,7 @@ class Schema:
 
     def root(self, tag: str) -> Declaration | None:
         """The top-level element with this tag: the declaration of a document's root."""
-        return self._index.top("element", tag)
+        return self.index.top("element", tag)
 
     def type_of(self, element: etree._Element, declaration: Declaration | None) -> Type | None:
         """The type of a document's element: its `xsi:type` if it has one, else the declared one."""
@@ -83,9 +83,9 @@ class Schema:
         if name := written and expand(written, element):
             tag = tag_of(*name)
             if tag.startswith(BUILT_IN) and name[1] in BUILT_IN_TYPES.split():
-                return self._index.built_in(name[1])
-            if definition := self._index.components.named("type").get(tag):
-                return self._index.type(definition)
+                return self.index.built_in(name[1])
+            if definition := self.index.components.named("type").get(tag):
+                return self.index.type(definition)
         return declaration.type if declaration else None
 
     def declaration_of(self, element: etree._Element) -> Declaration | None:
@@ -98,13 +98,13 @@ class Schema:
         return declaration
 
     @cached_property
-    def _index(self) -> Declarations:
-        return Declarations(Components(self._sources[0]))
+    def index(self) -> Declarations:
+        return Declarations(Components(self.sources[0]))
 
     @cached_property
-    def _by_name(self) -> dict[str, list[Component]]:
+    def by_name(self) -> dict[str, list[Component]]:
         found: dict[str, list[Component]] = {}
-        for part in self._index.components.everywhere("element"):
+        for part in self.index.components.everywhere("element"):
             if name := part.get("name"):
                 found.setdefault(name, []).append(part)
         return found

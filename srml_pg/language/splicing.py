@@ -13,9 +13,9 @@ from srml_pg.language.errors import RuleSetError
 # The text has been parsed already, so this need only tell well-formed constructs apart.
 _MARKUP = r"""(?xs)
     <!--.*?--> | <\?.*?\?> | <!\[CDATA\[.*?\]\]>
-  | <!(?:[^"'>\[]|"[^"]*"|'[^']*')*+
+  | <!(?>(?:[^"'>\[]|"[^"]*"|'[^']*')*)
   | (?P<close></[^>]*>)
-  | (?P<open><(?P<name>[^\s/>]+)(?:[^"'>]|"[^"]*"|'[^']*')*+>)
+  | (?P<open><(?P<name>[^\s/>]+)(?>(?:[^"'>]|"[^"]*"|'[^']*')*)>)
 """
 _ESCAPES = {"&": "&amp;", "<": "&lt;", '"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"}
 INDENT = "  "

@@ -27,7 +27,7 @@ from srml_pg.language.tree import (
     Variable,
 )
 
-QUOTED = r'"(?:[^"]|"")++"'
+QUOTED = r'"(?>(?:[^"]|"")+)"'
 _TARGET_STEP = rf'\s*(@|attribute::|child::|)\s*({QUOTED}|[^/"]+)\s*(/|\Z)'
 
 

@@ -119,7 +119,7 @@ def iterparse(chunks: Iterable[bytes], **options: Any) -> Iterator[tuple[str, An
     parser.resolvers.add(_NothingExternal())
     guard, started = _entity_guard(), False
     try:
-        for piece in _decoded(chunks):
+        for piece in decoded(chunks):
             text = piece if started else _without_declaration(piece)
             started = started or bool(text)
             guard.feed(text)
@@ -134,7 +134,7 @@ def iterparse(chunks: Iterable[bytes], **options: Any) -> Iterator[tuple[str, An
         raise _malformed(error, parser.feed_error_log) from None
 
 
-def _decoded(chunks: Iterable[bytes]) -> Iterator[str]:
+def decoded(chunks: Iterable[bytes]) -> Iterator[str]:
     decoder, codec, line, held = None, "", 1, ""
     try:
         for chunk in chunks:

@@ -64,21 +64,44 @@ class Plan:
     def corrections(self) -> tuple[BoundRule, ...]:
         """The correcting rules, each after those whose targets it reads."""
         rules = [c for c in self.checks if isinstance(c, BoundRule) and c.corrects]
-        return tuple(in_dependency_order(rules, lambda a, b: a is not b and depends(a, b)))
+        return tuple(in_dependency_order(rules, lambda a, b: a is not b and b in self.writers(a)))
 
     def cycle_of(self, rule: BoundRule) -> list[BoundRule]:
         """`rule`, and the corrections that both feed it and are fed by it."""
-        return [
-            other
-            for other in self.corrections
-            if other is rule or (other in self._feeding(rule) and rule in self._feeding(other))
-        ]
+        feeding = self._feeding
+        return [o for o in self.corrections if o in feeding[rule] and rule in feeding[o]]
 
-    def _feeding(self, rule: BoundRule) -> list[BoundRule]:
-        found = [rule]
-        for reader in found:
-            found += [c for c in self.corrections if c not in found and depends(reader, c)]
-        return found
+    def writers(self, reader: Check) -> list[BoundRule]:
+        """The corrections whose targets `reader` reads."""
+        return self._writers[reader]
+
+    @cached_property
+    def _writers(self) -> dict[Check, list[BoundRule]]:
+        rules: dict[tuple[Table, str], list[BoundRule]] = {}
+        for rule in self.checks:
+            if isinstance(rule, BoundRule) and rule.corrects and rule.target:
+                rules.setdefault((rule.table, rule.target.name), []).append(rule)
+        return {
+            check: [
+                rule
+                for walk, columns in check.reads.items()
+                for column in by_name(columns)
+                for rule in rules.get((check.table_at(walk), column.name), ())
+            ]
+            for check in self.checks
+        }
+
+    @cached_property
+    def _feeding(self) -> dict[BoundRule, set[BoundRule]]:
+        """For each correction, itself and those that it reads from at any remove."""
+        feeding = {rule: {rule} for rule in self.corrections}
+        for rule, found in feeding.items():
+            pending = [rule]
+            while pending:
+                new = set(self.writers(pending.pop())) - found
+                found |= new
+                pending += new
+        return feeding
 
     @cached_property
     def scopes(self) -> tuple[Scope, ...]:

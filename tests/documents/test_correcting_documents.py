@@ -203,3 +203,16 @@ def test_random_edits_together_keep_text_and_tree_alike():
         again = rules.validate(result.document)
         assert result.document.count("<!--x-->") == before.count("<!--x-->")
         assert not result.valid or (again.valid and not again.corrections), (chosen, before)
+
+
+BARE = """<srml-def xmlns="http://www.sed.inf.u-szeged.hu/SRMLSchema"><rules-for root="bill">
+<rule target="total" value="sum(charge[not(voided)]/@n)" mode="correct"/></rules-for></srml-def>"""
+
+
+def test_an_undeclared_false_is_false_and_an_amount_keeps_its_places():
+    charges = "".join(
+        f'<charge n="{n}"><voided> {voided} </voided></charge>'
+        for n, voided in ((1.5, "false"), (7, "true"))
+    )
+    after = RuleSet.from_string(BARE).correct(f"<bill><total>9.00</total>{charges}</bill>").document
+    assert after == f"<bill><total>1.50</total>{charges}</bill>"

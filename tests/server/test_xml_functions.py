@@ -240,3 +240,8 @@ def test_the_same_data_gets_the_same_verdicts_as_rows_and_as_a_document(db):
     assert db.execute(in_server, [documents]).fetchall() == in_client
     assert sorted(as_rows, key=json.dumps) == sorted(in_client, key=json.dumps)
     assert len({row[0] for row in as_rows}) == 7
+
+
+def test_a_declaration_counts_as_a_line(orders):
+    (found,) = orders.execute(VALIDATE, ["orders", f'<?xml version="1.0"?>\n{ORDER}']).fetchall()
+    assert found[2] == orders.execute(VALIDATE, ["orders", ORDER]).fetchone()[2] + 1

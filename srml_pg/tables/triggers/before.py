@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from srml_pg.engine.correcting import MAX_PASSES
 from srml_pg.tables.bound import BoundRule
 from srml_pg.tables.catalog import Column, Table
-from srml_pg.tables.plan import by_name, depends, rereads_target
+from srml_pg.tables.plan import by_name, rereads_target
 from srml_pg.tables.quoting import literal
 from srml_pg.tables.sqlgen import pinned
 from srml_pg.tables.triggers import fixing, logbook, reach
@@ -39,7 +39,7 @@ class _Corrector:
         self._rules = rules
         self._columns = code.plan.columns[table]
         self._repeats = any(
-            rereads_target(rule) or any(depends(rule, later) for later in rules[at + 1 :])
+            rereads_target(rule) or not set(rules[at + 1 :]).isdisjoint(code.plan.writers(rule))
             for at, rule in enumerate(rules)
         )
         self._may_move = table.kind == "p" and any("insert" in rule.on for rule in rules)

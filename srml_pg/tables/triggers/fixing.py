@@ -128,7 +128,7 @@ def upstream(plan: Plan, check: Check, deferred: bool) -> Iterator[tuple[Walk, B
     """The corrections by UPDATE whose results `check` reads, directly or through a row's own."""
     pending: list[tuple[Walk, Check]] = [((), check)]
     for start, reader in pending:
-        for rule in plan.corrections:
+        for rule in dict.fromkeys(plan.writers(reader)):
             if rule.on or (rule.deferred and not deferred):
                 continue
             for walk in walks_to(reader, rule):
