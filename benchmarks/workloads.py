@@ -29,6 +29,9 @@ BOOK_RULES = f"""<xsd:schema xmlns:xsd="http://www.w3.org/2001/XMLSchema">
   <xsd:element name="total" type="xsd:float"/>
 </xsd:sequence></xsd:complexType></xsd:element></xsd:schema>"""
 
+ONE_COMPARISON = """<srml-def xmlns="http://www.sed.inf.u-szeged.hu/SRMLSchema">
+<rules-for root="book"><rule id="cheap" assert="id mod 100 != 0"/></rules-for></srml-def>"""
+
 BOOK_CHECKS = {
     "isbn": f"@isbn ~ '^(?:{ISBN})$'",
     "cover": "@cover IN ('paperback', 'hardcover', 'digital')",

@@ -93,18 +93,21 @@ def sums(server: Server, rounds: int) -> Figures:
 
 def scans(server: Server, rounds: int) -> Figures:
     tables = f"{w.BOOKS}; INSERT INTO {w.BOOK_COLUMNS} {w.books(1_000_000, bad_every=100)}"
-    queries = {
-        "query": f"SELECT id FROM book WHERE NOT ({w.BOOK_VALID})",
-        EXTENSION: "SELECT (key ->> 'id')::bigint FROM srml.violations('bench')",
-        COMPILED: "SELECT (key ->> 'id')::bigint FROM srml_bench_violations()",
-    }
-    sides = [Side(server, n, tables, "SELECT" if n == "query" else w.BOOK_RULES) for n in queries]
-    for side in sides:
-        side.conn.execute("VACUUM ANALYZE")
+    for name, rules, valid in (
+        ("Violations of the book rules in 1,000,000 rows, 1% bad", w.BOOK_RULES, w.BOOK_VALID),
+        ("Violations of one comparison, likewise", w.ONE_COMPARISON, "id % 100 <> 0"),
+    ):
+        queries = {
+            "query": f"SELECT id FROM book WHERE NOT ({valid})",
+            EXTENSION: "SELECT (key ->> 'id')::bigint FROM srml.violations('bench')",
+            COMPILED: "SELECT (key ->> 'id')::bigint FROM srml_bench_violations()",
+        }
+        sides = [Side(server, n, tables, "SELECT" if n == "query" else rules) for n in queries]
+        for side in sides:
+            side.conn.execute("VACUUM ANALYZE")
 
-    def scan(side: Side) -> float:
-        return side.timed(f"CREATE TABLE bad (id) AS {queries[side.name]}")
+        def scan(side: Side, queries: dict[str, str] = queries) -> float:
+            return side.timed(f"CREATE TABLE bad (id) AS {queries[side.name]}")
 
-    result = "SELECT count(*), sum(id) FROM bad"
-    figures = in_turns(sides, rounds, "DROP TABLE IF EXISTS bad", scan, result)
-    yield "Violations in 1,000,000 books, 1% bad", figures
+        result = "SELECT count(*), sum(id) FROM bad"
+        yield name, in_turns(sides, rounds, "DROP TABLE IF EXISTS bad", scan, result)
