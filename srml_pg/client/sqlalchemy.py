@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from sqlalchemy import Connection, Result, Table, event, inspect, select, tuple_
 from sqlalchemy.exc import IntegrityError, NoReferenceError
@@ -25,6 +26,9 @@ _BATCH = 1000
 _FLUSHED = "srml_pg.flushed"
 _WRITTEN = "srml_pg.written"
 
+# Not event.contains: it goes by id(), and so takes a new target for a dead one at its address.
+_tracked: WeakSet[Any] = WeakSet()
+
 
 def track_corrections(target: Target) -> Target:
     """Make sessions show corrected values after each flush or DML statement. Returns `target`.
@@ -32,6 +36,9 @@ def track_corrections(target: Target) -> Target:
     `target` is a session, a session class, a sessionmaker or a scoped session, sync or async.
     """
     listened = _synchronous(target)
+    if listened in _tracked:
+        return target
+    _tracked.add(listened)
     for name, listener in (
         ("after_flush", _note_flush),
         ("after_flush_postexec", _after_flush),
@@ -39,8 +46,7 @@ def track_corrections(target: Target) -> Target:
         ("after_soft_rollback", _after_rollback),
         ("before_commit", _before_commit),
     ):
-        if not event.contains(listened, name, listener):
-            event.listen(listened, name, listener)
+        event.listen(listened, name, listener)
     return target
 
 

@@ -130,7 +130,7 @@ def test_a_server_without_lxml_is_told_the_package(bare_db):
         ("CREATE TABLE srml.mine ()", "no installation of srml"),
         (
             "CREATE TABLE srml._migrations (); ALTER TABLE srml._migrations OWNER TO other",
-            "did not",
+            "no installation",
         ),
     ],
 )

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 
 import psycopg
 import pytest
@@ -264,3 +265,13 @@ def test_async_sessions_need_no_lazy_load(engine, db, make):
 
     assert [violation.rule for violation in asyncio.run(scenario())] == ["capped"]
     assert AsyncSession.sync_session_class is Session
+
+
+def test_a_new_target_is_tracked_where_a_dead_one_was(engine):
+    for _ in range(10):
+        with track_corrections(sessionmaker(engine))() as session:
+            session.add(invoice := Invoice(customer=Customer(), lines=[Line(qty=1)]))
+            session.flush()
+            assert invoice.total == 10
+        del session, invoice
+        gc.collect()
