@@ -1,4 +1,4 @@
-"""The chart in docs/performance.md, as an SVG that reads on a light or a dark page."""
+"""The chart in docs/performance.md, as an SVG with a background of its own."""
 
 from benchmarks.sides import CHECK, COMPILED, EXTENSION, NO_RULES, ROW_TRIGGER, STATEMENT_TRIGGER
 

@@ -13,6 +13,7 @@ import argparse
 import gc
 import os
 import random
+import re
 import statistics
 import subprocess
 import sys
@@ -196,11 +197,16 @@ def run_stream(size: int = 1 << 30) -> dict[str, float]:
         command = [sys.executable, "-m", "srml_pg", "validate", "--stream", "--rules"]
         with subprocess.Popen([*command, rules, document], stdout=subprocess.PIPE) as child:
             assert child.stdout
-            found = sum(b"(total at " in line for line in child.stdout)
+            found, peak = 0, 0.0
+            for line in child.stdout:
+                found += b"(total at " in line
+                # Not ru_maxrss, which would include this process's own memory at the fork.
+                status = Path(f"/proc/{child.pid}/status").read_text()
+                if most := re.search(r"VmHWM:\s+(\d+)", status):
+                    peak = int(most[1]) / 1024
             usage = os.wait4(child.pid, 0)[2]
     if found != len(range(9, count, WRONG_EVERY)):
         raise AssertionError(f"{found} violations were found among {count} books")
-    peak = usage.ru_maxrss / (1 << (20 if sys.platform == "darwin" else 10))
     return {"file, MB": size / (1 << 20), "peak, MB": peak, "seconds": usage.ru_utime}
 
 

@@ -114,3 +114,12 @@ def test_dump_and_restore(billing, request):
     subprocess.run(psql, input=dump, check=True, capture_output=True)
     assert names(billing.refused(add(1, 600))) == ["cap"]
     assert drift(billing.conn, "rules", definition(TOTAL, DEFERRED_CAP)) == []
+
+
+def test_a_partition_that_a_total_reads_cannot_be_dropped(site):
+    site.run("""CREATE TABLE a (id int PRIMARY KEY, n int);
+                CREATE TABLE b (a_id int REFERENCES a) PARTITION BY LIST (a_id);
+                CREATE TABLE b_rest PARTITION OF b DEFAULT""")
+    site.load(rule("a", "counted", target="n", value="count(b)"))
+    with pytest.raises(psycopg.errors.DependentObjectsStillExist, match="b_is_read_by_counted"):
+        site.run("DROP TABLE b_rest")

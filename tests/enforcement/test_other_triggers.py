@@ -82,3 +82,11 @@ def test_a_trigger_that_meddles_with_another_target_during_a_correction(billing)
     trigger(billing, "~~last", "BEFORE UPDATE", "invoice", "NEW.note := 'mine'; RETURN NEW")
     assert names(billing.refused("UPDATE line SET amount = 6, id = 1")) == ["n"]
     assert names(billing.refused("UPDATE line SET amount = 6")) == ["n"]
+
+
+def test_a_trigger_that_changes_the_key_during_a_correction(billing):
+    billing.load(TOTAL)
+    trigger(billing, "renumber", "BEFORE UPDATE", "invoice", "NEW.id := OLD.id + 10; RETURN NEW")
+    billing.run(add(1, 5))
+    assert billing.rows("SELECT id, total FROM invoice WHERE total > 0") == [(11, 5)]
+    assert billing.violations() == []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from srml_pg.tables.bound import Check, Walk
 from srml_pg.tables.catalog import Table
@@ -122,7 +122,19 @@ def _changed(code: Code, write: Write, check: Check, walk: Walk) -> Rows:
         return write.rows
     vouched = None if walk else vouching.vouched(code, check)
     excused = {check.target: vouched} if check.target and vouched else {}
-    return code.differing(write.table, check.reads[walk], write.new, write.old, excused)
+    rows = code.differing(write.table, check.reads[walk], write.new, write.old, excused)
+    if excused and _reads_only_children(check):
+        return replace(rows, only_if=f"NOT {vouched}")
+    return rows
+
+
+def _reads_only_children(check: Check) -> bool:
+    """Its row then matters only by its key, and a firm link takes the children along with that."""
+    links = [walk[0] for walk in check.reads if walk]
+    key = set(check.table.identity)
+    return check.reads[()] - {check.target} == key and all(
+        hop.link.firm and not hop.up and set(hop.near) == key for hop in links
+    )
 
 
 def _lock_for_events(code: Code, write: Write, events: list[Check]) -> None:
@@ -177,7 +189,9 @@ def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
             if write.event == "update" and columns is scope.key:
                 # A key that stayed is there twice, in its row's old version and in the new.
                 versions = Aggregate(f"count(*) FILTER (WHERE {has_key(columns)})", "int8", "2")
-                count = code.body.aggregate("versions", versions, rows.source, None, rows.lone)
+                count = code.body.aggregate(
+                    "versions", versions, rows.source, rows.guard, rows.lone
+                )
                 gone = f"{count} <> 2 * cardinality({keys.variable})"
             with code.body.when(gone):
                 locking.forget(code, scope, keys)

@@ -69,10 +69,12 @@ class Rows:
     """A FROM and a WHERE clause that give the row, if there is only one."""
     differs: str | None = None
     """For changed rows: whether the lone row, beside its old version `o`, is one of them."""
+    only_if: str | None = None
+    """A condition without which there are none."""
 
     @property
     def guard(self) -> str | None:
-        return self.keys.present if self.keys else None
+        return self.keys.present if self.keys else self.only_if
 
 
 def is_wrapped(columns: Columns) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from srml_pg.tables.plan import by_name
+from srml_pg.tables.quoting import identifier
 from srml_pg.tables.triggers import explaining
 from srml_pg.tables.triggers.body import Body
 from srml_pg.tables.triggers.objects import SAFE_PATH, Generated, Objects
@@ -44,7 +45,14 @@ def add_anchors(objects: Objects) -> None:
         columns = by_name(objects.plan.columns[table])
         readers = [c for c in objects.plan.checks if table in map(c.table_at, c.reads)]
         name = objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
-        query = f"SELECT {select_list('r', columns)} FROM {table.sql} AS r WHERE false"
+        sources = [table.sql]
+        if any(walk and c.table_at(walk) == table for c in readers for walk in c.reads):
+            # Dropping a partition would take rows from under their relatives' rules.
+            sources += [
+                f"{identifier(schema)}.{identifier(n)}" for schema, n, _ in table.partitions
+            ]
+        listed = select_list("r", columns)
+        query = "\nUNION ALL ".join(f"SELECT {listed} FROM {s} AS r WHERE false" for s in sources)
         create = f"CREATE VIEW {objects.form.qualified(name)} AS {query}"
         comment = (
             f"Keeps the columns of {table.label} that rules read from being dropped or retyped"
