@@ -97,6 +97,10 @@ class BoundRule:
         return self.rule.id
 
     @property
+    def line(self) -> int | None:
+        return self.rule.line
+
+    @property
     def on(self) -> frozenset[str]:
         return self.rule.on
 
@@ -133,6 +137,7 @@ class BoundField:
     deferred = False
     corrects = False
     local = True
+    line = None
 
     @property
     def reads(self) -> Reads:

@@ -27,6 +27,12 @@ class Scope:
     def firm(self) -> bool:
         return all(link.firm for link in self.links)
 
+    @property
+    def holders(self) -> list[tuple[Table, tuple[Column, ...]]]:
+        """Where a key can be in use: in the parent, and in children that can be without one."""
+        loose = [(link.child, link.child_key) for link in self.links if not link.firm]
+        return [(self.table, self.key), *loose]
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -48,6 +54,14 @@ class Plan:
 
     def checks_on(self, table: Table) -> list[Check]:
         return [check for check in self.checks if check.table == table]
+
+    def readers(self, table: Table) -> list[Check]:
+        """The checks that read `table`, as their own or as a relative."""
+        return [check for check in self.checks if table in map(check.table_at, check.reads)]
+
+    def is_linked(self, table: Table) -> bool:
+        """Whether some rule reads `table` together with other rows."""
+        return not all(check.local for check in self.readers(table))
 
     @cached_property
     def columns(self) -> dict[Table, tuple[Column, ...]]:
@@ -128,10 +142,6 @@ def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:
     for walk, columns in reader.reads.items():
         if reader.table_at(walk) == writer.table and writer.target in columns:
             yield walk
-
-
-def depends(reader: Check, writer: BoundRule) -> bool:
-    return any(True for _ in walks_to(reader, writer))
 
 
 def rereads_target(rule: BoundRule) -> bool:

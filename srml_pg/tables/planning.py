@@ -54,7 +54,7 @@ def require_access(plan: Plan, owner: str, fetch: Fetch) -> None:
         raise RuleSetError(
             f"the rule reads {table.label} as {role}, who owns {check.table.label} but {cause}",
             rule=check.id,
-            line=check.rule.line if isinstance(check, BoundRule) else None,
+            line=check.line,
             hint=hint,
         )
 

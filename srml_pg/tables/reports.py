@@ -1,7 +1,7 @@
 """The part of a violation that is known before any row is seen.
 
-Python and generated SQL each add the row's key and values to it. `sql/runtime.sql` then withholds
-what the reader may not see, by the columns listed under "needs", and words the error.
+Python and generated SQL each add the row's key and values to it. `sql/10_runtime.sql` then
+withholds what the reader may not see, by the columns listed under "needs", and words the error.
 """
 
 from __future__ import annotations

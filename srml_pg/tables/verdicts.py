@@ -47,9 +47,8 @@ class Verdicts:
         for check in plan.checks:
             if reason := self._obstacle(check) if use_sql else "generated SQL is switched off":
                 if not python:
-                    line = check.rule.line if isinstance(check, BoundRule) else None
                     cause = f"cannot be compiled to plain SQL: {reason}"
-                    raise RuleSetError(cause, rule=check.id, line=line)
+                    raise RuleSetError(cause, rule=check.id, line=check.line)
                 self.slow[check] = reason
 
     def query(

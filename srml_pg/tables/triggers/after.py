@@ -35,19 +35,13 @@ def statement_write(table: Table, event: str) -> Write:
 
 
 def row_write(code: Code, table: Table, event: str) -> Write:
-    new, old = (
-        f"(SELECT {select_list(row, code.plan.columns[table])} OFFSET 0)" for row in ("NEW", "OLD")
-    )
-    return Write(table, event, new, old)
+    return Write(table, event, code.trigger_row(table, "NEW"), code.trigger_row(table, "OLD"))
 
 
 def enforce(code: Code, write: Write, events: list[Check]) -> None:
     """Keeps every invariant that the write can affect, and judges `events`, its rules with `on`."""
     plan, table = code.plan, write.table
-    if (
-        any(not c.local and table in map(c.table_at, c.reads) for c in plan.checks)
-        and not plan.warns
-    ):
+    if plan.is_linked(table) and not plan.warns:
         locking.require_current_rules(code)
     docket, code.unmarked = Docket(), []
     changes = [
@@ -104,7 +98,7 @@ def recheck(code: Code, table: Table) -> None:
     for root in dict.fromkeys(check.table for check in affected):
         require_all_rows(code, root)
     for scope in code.plan.scopes:
-        if table in (scope.table, *(link.child for link in scope.links if not link.firm)):
+        if any(holder == table for holder, _ in scope.holders):
             locking.forget(code, scope, None)
     judging.conclude(code, Docket(), affected, at_commit=False, locked=False)
 
@@ -177,8 +171,7 @@ def _events(code: Code, write: Write, events: list[Check]) -> tuple[Rows, list[C
 def _forget(code: Code, write: Write, changes: list[reach.Change]) -> None:
     """Drops the markers of keys that the write may have taken out of use."""
     for scope in () if code.plan.warns else code.plan.scopes:
-        holders = [(link.child, link.child_key) for link in scope.links if not link.firm]
-        for table, columns in [(scope.table, scope.key), *holders]:
+        for table, columns in scope.holders:
             if table != write.table:
                 continue
             # Any set of changed rows that includes the key will do, and saves a scan of its own.

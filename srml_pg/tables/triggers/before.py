@@ -151,9 +151,7 @@ class _Corrector:
         """Computes a rule that reads relatives into variables, and names them."""
         code, body, table = self._code, self._code.body, self._table
         assert rule.target
-        new, old = (
-            f"(SELECT {select_list(row, self._columns)} OFFSET 0)" for row in ("NEW", "OLD")
-        )
+        new, old = code.trigger_row(table, "NEW"), code.trigger_row(table, "OLD")
         if rule.on:
             # It will not be corrected again, so what it reads must not change before it is judged.
             reach.lock_relatives(code, [rule], Rows(table, f"{new} AS r"))
@@ -183,7 +181,7 @@ class _Corrector:
         return (
             f"(SELECT {select_list('t', self._columns)} FROM {table.sql} AS t"
             f" WHERE (({') OR ('.join(same)})) IS NOT TRUE"
-            f" UNION ALL (SELECT {select_list('NEW', self._columns)} OFFSET 0))"
+            f" UNION ALL {self._code.trigger_row(table, 'NEW')})"
         )
 
     def _assign(self, rule: BoundRule, value: str) -> None:

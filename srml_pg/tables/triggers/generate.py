@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from srml_pg.language.errors import RuleSetError
-from srml_pg.tables.bound import BoundRule, Check
+from srml_pg.tables.bound import Check
 from srml_pg.tables.catalog import Table
 from srml_pg.tables.plan import Plan
 from srml_pg.tables.quoting import identifier, literal
@@ -75,8 +75,7 @@ def _require_deferrable(check: Check, event: str) -> None:
         cause = "by the commit, a foreign key has left a deleted row no children to read"
     else:
         return
-    line = check.rule.line if isinstance(check, BoundRule) else None
-    raise RuleSetError(f"it cannot be deferred on {event}: {cause}", rule=check.id, line=line)
+    raise RuleSetError(f"it cannot be deferred on {event}: {cause}", rule=check.id, line=check.line)
 
 
 def _for_later_partitions(objects: Objects, table: Table, event: str, events: list[Check]) -> None:
@@ -145,7 +144,7 @@ def _rows_in(table: Table, relation: str) -> str:
 def _only_computes(objects: Objects, table: Table) -> bool:
     """Whether all that a write to `table` sets off is arithmetic on the written rows."""
     plan = objects.plan
-    checks = [check for check in plan.checks if table in map(check.table_at, check.reads)]
+    checks = plan.readers(table)
     # The writer must be able to name our helpers and the columns' types.
     reachable = bool(objects.form.evaluator) or objects.form.schema == table.schema
     built_in = not any(column.base.startswith('"') for column in plan.columns[table])
@@ -176,7 +175,7 @@ def _trigger_function(
         return None
     code.body.add("RETURN NULL;")
     name = code.objects.name(table, role)
-    linked = any(not c.local and table in map(c.table_at, c.reads) for c in code.plan.checks)
+    linked = code.plan.is_linked(table)
     options: tuple[str, ...] = (*AS_OWNER, BY_INDEX) if by_index and linked else AS_OWNER
     options = () if bare else options
     comment = f"Keeps the rules that read {table.label}"

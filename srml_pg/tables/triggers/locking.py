@@ -18,7 +18,7 @@ from srml_pg.tables.triggers.rows import Code, Columns, Keys, key_declarations, 
 
 SLOTS = 8
 """Markers for each key that is only looked up. A reader takes one of them and a writer all, so
-readers pass each other. The function `_slot` in `sql/runtime.sql` has the same number."""
+readers pass each other. The function `_slot` in `sql/10_runtime.sql` has the same number."""
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,11 @@ def forget(code: Code, scope: Scope, keys: Keys | None) -> None:
         return
     markers = _markers(code, scope)
     shape = keys or Keys("", scope.table, scope.key)
-    holders = [(scope.table, scope.key)]
-    holders += [(link.child, link.child_key) for link in scope.links if not link.firm]
 
     def unused(alias: str) -> str:
         return "\n  AND ".join(
             f"NOT EXISTS (SELECT FROM {table.sql} AS t WHERE {shape.match('t', columns, alias)})"
-            for table, columns in holders
+            for table, columns in scope.holders
         )
 
     if keys is None:

@@ -31,7 +31,7 @@ class Form:
     prefix: str
     """Starts the name of every generated object."""
     helpers: str
-    """Starts the names of the functions in `sql/runtime.sql`."""
+    """Starts the names of the functions in `sql/10_runtime.sql`."""
     evaluator: str | None = None
     """The function that holds the frozen plan. Without one there is no Python to turn to."""
     use_sql: bool = True

@@ -138,6 +138,10 @@ class Code:
         self.unmarked: list[tuple[Scope, Keys]] | None = None
         """Where it is a list, locks whose markers `locking.settle_up` is to write."""
 
+    def trigger_row(self, table: Table, row: str) -> str:
+        """NEW or OLD as a FROM item. OFFSET 0 keeps the planner from folding its values in."""
+        return f"(SELECT {select_list(row, self.plan.columns[table])} OFFSET 0)"
+
     def key_type(self, table: Table, columns: Columns) -> str:
         if not is_wrapped(columns):
             return columns[0].key_type

@@ -43,7 +43,7 @@ def add_anchors(objects: Objects) -> None:
     name the rules when it does. A view depends on all that it selects."""
     for table in objects.plan.tables:
         columns = by_name(objects.plan.columns[table])
-        readers = [c for c in objects.plan.checks if table in map(c.table_at, c.reads)]
+        readers = objects.plan.readers(table)
         name = objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
         sources = [table.sql]
         if any(walk and c.table_at(walk) == table for c in readers for walk in c.reads):
