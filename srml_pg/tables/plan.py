@@ -167,4 +167,6 @@ def rereads_target(rule: BoundRule) -> bool:
 
     instances = rule.rule.instances
     several = len(instances) > 1 and not rule.rule.match_any
-    return several or any(computes_from(instance.expr) for instance in instances)
+    # A new value in a link's column leads the rule to other relatives.
+    relinks = any(rule.target in walk[0].near for walk in rule.reads if walk)
+    return several or relinks or any(computes_from(instance.expr) for instance in instances)

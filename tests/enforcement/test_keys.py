@@ -49,3 +49,14 @@ def test_more_corrections_than_a_function_has_arguments(site):
     site.load(*(rule("b", c, target=c, value="../n", mode="correct") for c in columns))
     site.run("INSERT INTO b VALUES (1, 1); UPDATE a SET n = 2")
     assert site.rows("SELECT c0, c51 FROM b") == [(2, 2)]
+
+
+def test_a_correction_that_changes_the_link_it_follows(site):
+    site.run("""CREATE TABLE part (id int PRIMARY KEY, successor int NOT NULL);
+                CREATE TABLE item (id int PRIMARY KEY, part_id int REFERENCES part);
+                INSERT INTO part VALUES (1, 1), (2, 3), (3, 4), (4, 4)""")
+    site.load(rule("item", "newest", target="part_id", value="../successor", mode="correct"))
+    site.run("INSERT INTO item VALUES (1, 1)")
+    site.run("UPDATE part SET successor = 2 WHERE id = 1")
+    assert (site.value("SELECT part_id FROM item"), site.violations()) == (4, [])
+    assert site.value("INSERT INTO item VALUES (2, 1) RETURNING part_id") == 4
