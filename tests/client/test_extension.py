@@ -1,17 +1,13 @@
 """CREATE EXTENSION, and the Docker image's init script, on a private copy of the installation."""
 
 import os
-import shutil
 import subprocess
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from psycopg import errors
 
 import srml_pg
-from srml_pg.client.binaries import extension_directory
 from srml_pg.client.extension import write_extension
 from srml_pg.client.installation import installation, uninstall
 from srml_pg.client.resources import PACKAGE, shipped, this_release
@@ -20,6 +16,7 @@ from srml_pg.client.throwaway import throwaway_server
 from tests.client.miniature import AWKWARD, ask, miniature
 from tests.client.shop import address, dump, psql, structure, value
 from tests.conftest import fresh_database
+from tests.installations import private_copy
 
 BOOKSTORE = shipped("examples/bookstore")
 OLDER = replace(this_release(), version="0.0.1")
@@ -31,20 +28,7 @@ BOOK = (
 
 @pytest.fixture(scope="module")
 def server(pg_bin):
-    """PostgreSQL finds its files relative to its program, so a copy has its own extensions."""
-    with tempfile.TemporaryDirectory(dir="/tmp") as root:
-        os.chmod(root, 0o755)
-        for option in ("--bindir", "--pkglibdir", "--sharedir"):
-            original = subprocess.check_output([pg_bin / "pg_config", option], text=True).strip()
-            copy = shutil.copy if option == "--bindir" else os.symlink
-            ignore = shutil.ignore_patterns("bitcode", "man", "srml*")
-            shutil.copytree(
-                original, root + original, copy_function=copy, ignore=ignore, dirs_exist_ok=True
-            )
-            if option == "--bindir":
-                bin_dir = Path(root + original)
-        directory = extension_directory(bin_dir / "pg_config")
-        assert directory.is_relative_to(os.path.realpath(root))
+    with private_copy(pg_bin) as (bin_dir, directory):
         write_extension(directory, release=miniature(version="0.0.0"))
         write_extension(directory, release=OLDER)
         write_extension(directory)
