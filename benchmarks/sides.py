@@ -10,7 +10,7 @@ from collections.abc import Callable
 import srml_pg
 from srml_pg.client.compiled import compile_script
 from srml_pg.client.throwaway import Server
-from srml_pg.language.reader import read_definition
+from srml_pg.rules.reader import read_definition
 
 NO_RULES, CHECK = "no rules", "CHECK"
 ROW_TRIGGER, STATEMENT_TRIGGER = "row trigger", "statement trigger"

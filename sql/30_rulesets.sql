@@ -141,7 +141,7 @@ COMMENT ON FUNCTION srml._outcome IS
 
 CREATE OR REPLACE FUNCTION srml._synchronize(event text) RETURNS void
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp
-AS $python$ loading.synchronize $python$;
+AS $python$ loader.synchronize $python$;
 COMMENT ON FUNCTION srml._synchronize IS 'Brings the triggers in line with srml.rulesets';
 REVOKE ALL ON FUNCTION srml._synchronize FROM PUBLIC;
 
@@ -186,7 +186,7 @@ COMMENT ON TRIGGER load ON srml.rulesets IS 'Checks rule sets, and attaches or d
 
 CREATE OR REPLACE FUNCTION srml._rebuild() RETURNS void
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp
-AS $python$ loading.rebuild $python$;
+AS $python$ loader.rebuild $python$;
 COMMENT ON FUNCTION srml._rebuild IS 'Generates again whatever is missing or stale';
 REVOKE ALL ON FUNCTION srml._rebuild FROM PUBLIC;
 

@@ -4,12 +4,12 @@ CREATE OR REPLACE FUNCTION srml._with_rule(
     xsd text, id text, root text, target text, value text, assertion text, mode text,
     message text, deferred boolean, events text) RETURNS text
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
-AS $python$ editing.with_rule $python$;
+AS $python$ rule_editor.with_rule $python$;
 COMMENT ON FUNCTION srml._with_rule IS 'The text of a rule set with one more rule';
 
 CREATE OR REPLACE FUNCTION srml._without_rule(xsd text, id text) RETURNS text
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
-AS $python$ editing.without_rule $python$;
+AS $python$ rule_editor.without_rule $python$;
 COMMENT ON FUNCTION srml._without_rule IS 'The text of a rule set with one rule less';
 
 -- These two have no SET clause, because table names are looked up in the caller's search_path.
@@ -59,5 +59,5 @@ COMMENT ON FUNCTION srml.drop_rule IS 'Removes one rule from a rule set';
 
 CREATE OR REPLACE FUNCTION srml._no_such_ruleset(ruleset text) RETURNS void
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
-AS $python$ stored.no_such_ruleset $python$;
+AS $python$ stored_rulesets.no_such_ruleset $python$;
 COMMENT ON FUNCTION srml._no_such_ruleset IS 'Raises the error that names the nearest rule set';

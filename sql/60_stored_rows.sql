@@ -5,13 +5,13 @@ CREATE OR REPLACE FUNCTION srml.violations(ruleset text)
 RETURNS SETOF srml._violation
 LANGUAGE plpython3u STABLE
 SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off
-AS $python$ scanning.violations $python$;
+AS $python$ violations.violations $python$;
 COMMENT ON FUNCTION srml.violations IS 'The stored rows that break a rule set';
 
 CREATE OR REPLACE FUNCTION srml._repair(ruleset text)
 RETURNS SETOF srml._violation
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off
-AS $python$ repairing.repair $python$;
+AS $python$ repair.repair $python$;
 COMMENT ON FUNCTION srml._repair IS 'Corrects stored rows';
 
 CREATE OR REPLACE FUNCTION srml.repair(ruleset text, dry_run boolean DEFAULT false)
@@ -53,12 +53,12 @@ COMMENT ON FUNCTION srml._plans IS 'The functions that hold the rules in force o
 
 CREATE OR REPLACE FUNCTION srml._image_query(plan text, relation regclass) RETURNS text
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
-AS $python$ rows.image_query $python$;
+AS $python$ row_functions.image_query $python$;
 COMMENT ON FUNCTION srml._image_query IS 'A query that turns a row into what the evaluator reads';
 
 CREATE OR REPLACE FUNCTION srml._corrections(plan text, relation regclass, image text[]) RETURNS json
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp SET row_security = off
-AS $python$ rows.corrections $python$;
+AS $python$ row_functions.corrections $python$;
 COMMENT ON FUNCTION srml._corrections IS 'The columns that the rules would change in a row';
 
 CREATE OR REPLACE FUNCTION srml.corrected("row" anyelement) RETURNS anyelement
@@ -89,7 +89,7 @@ COMMENT ON FUNCTION srml.corrected IS 'A row as the rules would correct it. Writ
 
 CREATE OR REPLACE FUNCTION srml._context(relation regclass, key jsonb) RETURNS text
 LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp SET row_security = off
-AS $python$ rows.context $python$;
+AS $python$ row_functions.context $python$;
 COMMENT ON FUNCTION srml._context IS 'The text of srml.context';
 
 CREATE OR REPLACE FUNCTION srml.context(relation regclass, key jsonb) RETURNS xml

@@ -59,7 +59,7 @@ COMMENT ON TRIGGER shape ON srml._bindings IS 'Fingerprints a table as it is bou
 
 CREATE OR REPLACE FUNCTION srml._rebind(builds uuid[], rewritten oid[]) RETURNS void
 LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp
-AS $python$ following.follow $python$;
+AS $python$ schema_changes.follow $python$;
 COMMENT ON FUNCTION srml._rebind IS 'Binds rule sets again after a schema change, or refuses it';
 REVOKE ALL ON FUNCTION srml._rebind FROM PUBLIC;
 

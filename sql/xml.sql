@@ -4,7 +4,7 @@
 CREATE OR REPLACE FUNCTION srml._validate_text(ruleset text, document text, strict boolean)
 RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
 LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $python$ xml.validate $python$;
+AS $python$ xml_functions.validate $python$;
 COMMENT ON FUNCTION srml._validate_text IS 'The work of srml.validate_xml';
 
 CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml)
@@ -23,13 +23,13 @@ COMMENT ON FUNCTION srml.validate_xml(text, xml, boolean) IS
 
 CREATE OR REPLACE FUNCTION srml.correct_xml(ruleset text, document xml) RETURNS xml
 LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $python$ xml.correct $python$;
+AS $python$ xml_functions.correct $python$;
 COMMENT ON FUNCTION srml.correct_xml IS
     'The document as the rule set corrects it, whether or not it is then valid';
 
 -- A CHECK can hold neither a subquery nor a set-returning call.
 CREATE OR REPLACE FUNCTION srml.is_valid_xml(ruleset text, document xml) RETURNS boolean
 LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $python$ xml.is_valid $python$;
+AS $python$ xml_functions.is_valid $python$;
 COMMENT ON FUNCTION srml.is_valid_xml IS
     'Whether a document keeps every rule as it stands, with no correction. For a CHECK';

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from srml_pg.client.rulesets import load
     from srml_pg.client.violations import Violation, violations_of
     from srml_pg.documents.ruleset import RuleSet
-    from srml_pg.language.errors import RuleSetError
+    from srml_pg.errors import RuleSetError
 else:
     _HOMES = {
         "RuleSet": "documents.ruleset",
-        "RuleSetError": "language.errors",
+        "RuleSetError": "errors",
         "Violation": "client.violations",
         "install": "client.installation",
         "load": "client.rulesets",

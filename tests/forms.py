@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from srml_pg.client.compiled import compile_script, removal_script
-from srml_pg.language.reader import read_definition
+from srml_pg.rules.reader import read_definition
 
 SRML = "http://www.sed.inf.u-szeged.hu/SRMLSchema"
 

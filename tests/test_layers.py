@@ -3,6 +3,7 @@
 import ast
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def test_every_package_is_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_list(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "errors", "limits", "__version__"}
     ours = [(name, file) for name, file in imports(layer) if name.startswith("srml_pg.")]
     assert [(name, file) for name, file in ours if name.split(".")[1] not in allowed] == []
 
@@ -42,6 +43,20 @@ def test_imports_point_up_the_list(layer):
 def test_server_side_code_needs_only_lxml(layer):
     allowed = {*sys.stdlib_module_names, "lxml", "srml_pg", *(["plpy"] * (layer == "server"))}
     assert [found for found in imports(layer) if found[0].split(".")[0] not in allowed] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports for type checking and inside functions count too."""
+    modules = {module_of(path.relative_to(PACKAGE.parent)) for path in PACKAGE.rglob("*.py")}
+    order = TopologicalSorter()
+    for name, file in (found for layer in LAYERS for found in imports(layer)):
+        imported = name if name in modules else name.rpartition(".")[0]
+        order.add(module_of(Path(file)), imported)
+    assert "srml_pg.rules.model" in list(order.static_order())  # It raises on a circle.
+
+
+def module_of(file):
+    return ".".join(file.with_suffix("").parts).removesuffix(".__init__")
 
 
 def test_test_files_have_unique_names():

@@ -22,7 +22,7 @@ from srml_pg.client.rulefiles import read_rules
 from srml_pg.client.rulesets import load
 from srml_pg.client.throwaway import Server, ServerError, throwaway_server
 from srml_pg.client.violations import violations_of
-from srml_pg.language.printer import show_rule
+from srml_pg.rules.printer import show_rule
 
 _INSERT = "INSERT INTO book (cart_id, title, cover, qty, price, discount, tax, total)\nVALUES "
 _CART = "SELECT id, has_discount FROM cart"

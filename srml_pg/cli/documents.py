@@ -15,10 +15,10 @@ from typing import BinaryIO, TextIO, cast
 from srml_pg.cli.database import Subparsers, add_command
 from srml_pg.cli.output import FAILED, OK, VIOLATED, counted, printable, progress, tell
 from srml_pg.documents import files
-from srml_pg.documents.diffing import unified_diff
+from srml_pg.documents.diff import unified_diff
 from srml_pg.documents.ruleset import Finding, Result, RuleSet, RuleSetWarning, XmlError
-from srml_pg.language.errors import RuleSetError
-from srml_pg.language.xmlinput import decode
+from srml_pg.errors import RuleSetError
+from srml_pg.xml.parser import decode
 
 STDIN = "-"
 

@@ -11,18 +11,18 @@ from psycopg.rows import tuple_row
 
 from srml_pg.client.connections import Connection
 from srml_pg.client.resources import shipped
-from srml_pg.language.errors import RuleSetError
-from srml_pg.language.model import Definition
-from srml_pg.language.printer import show_rule
-from srml_pg.tables.binding import bind
-from srml_pg.tables.introspection import Catalog, Fetch
-from srml_pg.tables.plan import Plan
-from srml_pg.tables.planning import by_owner, missing_indexes, require_access
-from srml_pg.tables.quoting import dollar_quoted, identifier, literal
-from srml_pg.tables.triggers.generate import generate
-from srml_pg.tables.triggers.installed import differences, hand_over
-from srml_pg.tables.triggers.objects import Form, Generated, Objects, budgeted
-from srml_pg.tables.triggers.standalone import add_anchors, add_violations_function
+from srml_pg.errors import RuleSetError
+from srml_pg.plan.binder import bind
+from srml_pg.plan.catalog import Catalog, Fetch
+from srml_pg.plan.plan import Plan
+from srml_pg.plan.privileges import by_owner, missing_indexes, require_access
+from srml_pg.plan.quoting import dollar_quoted, identifier, literal
+from srml_pg.rules.model import Definition
+from srml_pg.rules.printer import show_rule
+from srml_pg.triggers.generate import generate
+from srml_pg.triggers.installed import differences, hand_over
+from srml_pg.triggers.objects import Form, Generated, Objects, budgeted
+from srml_pg.triggers.standalone import add_anchors, add_violations_function
 
 TAG = "srml-pg rule set "
 """Starts the comment on each object, by which a later script finds it."""

@@ -9,7 +9,7 @@ from psycopg.errors import ObjectNotInPrerequisiteState
 from srml_pg.client.connections import Connection, atomically, run_script
 from srml_pg.client.resources import Release, this_release
 from srml_pg.client.script import install_script, uninstall_script
-from srml_pg.tables.quoting import literal
+from srml_pg.plan.quoting import literal
 
 # The owner is checked because anyone with CREATE on the database can make a schema of this name,
 # and its functions would then run with the rights of whoever asks.

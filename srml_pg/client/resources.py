@@ -10,7 +10,10 @@ from pathlib import Path
 from srml_pg import __version__
 
 PACKAGE = Path(__file__).resolve().parent.parent
-SERVER_SIDE = ("language", "engine", "documents", "tables", "server")
+SERVER_SIDE = (
+    *("xml", "xsd", "expressions", "rules", "engine", "documents"),
+    *("plan", "sqlgen", "rows", "triggers", "server"),
+)
 
 
 def shipped(directory: str) -> Path:
@@ -35,7 +38,7 @@ class Release:
 
 
 def this_release() -> Release:
-    files = [PACKAGE / "__init__.py"]
+    files = [PACKAGE / name for name in ("__init__.py", "errors.py", "limits.py")]
     files += (path for layer in SERVER_SIDE for path in (PACKAGE / layer).rglob("*"))
     engine = {
         # A checkout with CRLF line ends gives the same script as any other.

@@ -8,12 +8,12 @@ import re
 from html import escape, unescape
 
 from srml_pg.documents.files import file_resolver
-from srml_pg.language.grammar import XSD
-from srml_pg.language.limits import MAX_BYTES
-from srml_pg.language.model import Definition
-from srml_pg.language.reader import read_definition
-from srml_pg.language.sources import load_sources
-from srml_pg.language.xmlinput import decode
+from srml_pg.limits import MAX_BYTES
+from srml_pg.rules.model import Definition
+from srml_pg.rules.reader import read_definition
+from srml_pg.xml.elements import XSD
+from srml_pg.xml.parser import decode
+from srml_pg.xsd.includes import load_sources
 
 Source = str | bytes | os.PathLike[str]
 """A path, or the XML itself: bytes, or text that starts with `<`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from srml_pg.client.connections import Connection, run_script
 from srml_pg.client.rulefiles import Source, includes_prefix, rows_for
-from srml_pg.tables.quoting import literal
+from srml_pg.plan.quoting import literal
 
 ENFORCEMENTS = ("enforce", "warn", "off")
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 
 from srml_pg.client.resources import PACKAGE, Release, this_release
-from srml_pg.tables.quoting import dollar_quoted, literal
+from srml_pg.plan.quoting import dollar_quoted, literal
 
 _PYTHON_BODY = re.compile(r"\$python\$\s*([\w.]+)\s*\$python\$")
 _CALL = """$python$

@@ -13,8 +13,8 @@ from urllib.parse import unquote
 
 from lxml import etree
 
-from srml_pg.language.limits import MAX_BYTES
-from srml_pg.language.xmlinput import iterparse
+from srml_pg.limits import MAX_BYTES
+from srml_pg.xml.parser import iterparse
 
 _CHUNK = 1 << 16
 _XSI = "{http://www.w3.org/2001/XMLSchema-instance}"

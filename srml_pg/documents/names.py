@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 
-from srml_pg.language.components import tag_of
-from srml_pg.language.lexer import NAME, unquote
-from srml_pg.language.model import Reference
-from srml_pg.language.targets import QUOTED
-from srml_pg.language.tree import NameTest
+from srml_pg.expressions.lexer import NAME, unquote
+from srml_pg.expressions.targets import QUOTED
+from srml_pg.expressions.tree import NameTest
+from srml_pg.rules.model import Reference
+from srml_pg.xsd.components import tag_of
 
 
 def local_part(tag: str) -> str:

@@ -8,14 +8,14 @@ from typing import Any
 
 from lxml import etree
 
+from srml_pg.documents.element_types import XSI_NIL, Shape
 from srml_pg.documents.names import local_part, namespace_part, passes
-from srml_pg.documents.shapes import XSI_NIL, Shape
 from srml_pg.documents.tree import Element, Tree, last_within, text_of, ticked, written_name
+from srml_pg.engine.cancellation import tick
 from srml_pg.engine.kinds import Kind
-from srml_pg.engine.nodes import Node, Slot
-from srml_pg.engine.polling import tick
+from srml_pg.engine.nodes import Node
 from srml_pg.engine.values import WHITE_SPACE, Untyped, Value
-from srml_pg.language.tree import Expr, KindTest, NameTest, NodeTest
+from srml_pg.expressions.tree import KindTest, NameTest, NodeTest
 
 _FEW = 64
 _TEXT_ORDER = 1 << 31
@@ -209,11 +209,6 @@ class ElementNode(XmlNode):
     def name(self) -> tuple[str, str, str]:
         tag = str(self.element.tag)
         return namespace_part(tag), self.element.prefix or "", local_part(tag)
-
-    def slots(self, target: Expr) -> Sequence[Slot]:
-        from srml_pg.documents.slots import slots_of
-
-        return slots_of(self, target)
 
 
 class _ManyNodes(Sequence[ElementNode]):

@@ -10,19 +10,28 @@ from typing import Any, BinaryIO, TypeVar, overload
 
 from lxml import etree
 
-from srml_pg.documents.checking import check
-from srml_pg.documents.editing import edited_bytes, edited_text
+from srml_pg.documents.checker import check
 from srml_pg.documents.files import chunks_of, file_resolver
-from srml_pg.documents.plan import Plan
+from srml_pg.documents.prepared_rules import Plan
 from srml_pg.documents.results import Corrected, Finding, Result
-from srml_pg.documents.streaming import check_stream
+from srml_pg.documents.stream import check_stream
+from srml_pg.documents.text_edits import edited_bytes, edited_text
 from srml_pg.documents.tree import Element, Tree, parse
-from srml_pg.language.limits import MAX_BYTES
-from srml_pg.language.model import Definition
-from srml_pg.language.reader import read_definition
-from srml_pg.language.xmlinput import XmlError, decode
+from srml_pg.errors import RuleSetError
+from srml_pg.limits import MAX_BYTES
+from srml_pg.rules.model import Definition
+from srml_pg.rules.reader import read_definition
+from srml_pg.xml.parser import XmlError, decode
 
-__all__ = ["Corrected", "Finding", "Result", "RuleSet", "RuleSetWarning", "XmlError"]
+__all__ = [
+    "Corrected",
+    "Finding",
+    "Result",
+    "RuleSet",
+    "RuleSetError",
+    "RuleSetWarning",
+    "XmlError",
+]
 
 Document = os.PathLike[str] | bytes | str | etree._Element | etree._ElementTree
 """A `str` is always the XML itself, so that text from outside can never name a file."""

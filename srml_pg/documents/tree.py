@@ -11,12 +11,12 @@ from typing import TypeVar
 
 from lxml import etree
 
-from srml_pg.documents.markup import Markup, tag_name, tokens
+from srml_pg.documents.element_types import Shape, Shapes
 from srml_pg.documents.names import Names, local_part, namespace_part
-from srml_pg.documents.shapes import Shape, Shapes
-from srml_pg.engine.polling import tick
-from srml_pg.language import xmlinput
-from srml_pg.language.signatures import XML_NAMESPACE
+from srml_pg.documents.tag_positions import Markup, tag_name, tokens
+from srml_pg.engine.cancellation import tick
+from srml_pg.xml import parser
+from srml_pg.xml.elements import XML_NAMESPACE
 
 T = TypeVar("T")
 Element = etree._Element
@@ -37,13 +37,13 @@ def ticked(items: Iterable[T]) -> Iterator[T]:
 
 def parse(text: str, *, cancellable: bool = False) -> Element:
     """The root element, such that each element has a start tag in `text`. Raises XmlError."""
-    root = _parse_in_steps(text) if cancellable and len(text) > _STEP else xmlinput.parse(text)
+    root = _parse_in_steps(text) if cancellable and len(text) > _STEP else parser.parse(text)
     dtd = root.getroottree().docinfo.internalDTD
     marked = {e.name for e in dtd.entities() if "<" in (e.content or "")} if dtd else ()
     for use in re.finditer(r"&([^\s&;#]+);", text) if marked else ():
         if use[1] in marked:
             cause = f"the entity {use[0]} holds markup; only entities for text are supported"
-            raise xmlinput.XmlError(cause, Markup(text).lines([use.start()])[use.start()])
+            raise parser.XmlError(cause, Markup(text).lines([use.start()])[use.start()])
     return root
 
 
@@ -58,8 +58,8 @@ def _parse_in_steps(text: str) -> Element:
     first = next((t for t in tokens(text) if t.lastgroup not in ("other", "cdata")), None)
     name = tag_name(first[0]).rpartition(":")[2] if first else ""
     if not name:
-        return xmlinput.parse(text)  # Which says what stands where the root should.
-    events = xmlinput.iterparse(chunks(), events=("start",), tag=f"{{*}}{name}")
+        return parser.parse(text)  # Which says what stands where the root should.
+    events = parser.iterparse(chunks(), events=("start",), tag=f"{{*}}{name}")
     root: Element = next(events)[1]
     for _ in events:
         pass

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from decimal import Decimal, DecimalException
 
 from srml_pg.engine.arithmetic import calculate
-from srml_pg.engine.comparing import Test, compare, made_alike
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.comparisons import Test, compare, made_alike
 from srml_pg.engine.decimals import EXACT, WIDE, ZERO
 from srml_pg.engine.kinds import NUMBER_TOO_LONG, CannotCompute, Kind
-from srml_pg.engine.polling import tick
 from srml_pg.engine.values import Moment, Value, as_number
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from decimal import Decimal, DecimalException
 
+from srml_pg.engine.datetimes import DATED, DAY, day_number
 from srml_pg.engine.decimals import EXACT, clamped, divide, remainder, round_to
 from srml_pg.engine.kinds import (
     NOT_FINITE,
@@ -14,7 +15,6 @@ from srml_pg.engine.kinds import (
     Kind,
     mismatch,
 )
-from srml_pg.engine.moments import DATED, DAY, day_number
 from srml_pg.engine.values import Moment, Uuid, Value, as_number, parse, try_number
 
 OPERATIONS: dict[str, Callable[[Decimal, Decimal], Decimal]] = {

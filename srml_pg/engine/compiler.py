@@ -10,23 +10,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from srml_pg.engine import memos, navigation, operators
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.common_subexpressions import Memoized, RunningSum, Shared, planned, reads_place
 from srml_pg.engine.functions import FUNCTIONS, Form
 from srml_pg.engine.navigation import Items, Sieve
 from srml_pg.engine.nodes import Node
-from srml_pg.engine.polling import tick
-from srml_pg.engine.scope import (
-    Code,
-    Item,
-    Scope,
-    as_node,
-    atomized,
-    only_value,
-    truth_of,
-)
-from srml_pg.engine.sharing import Memoized, RunningSum, Shared, planned, reads_place
+from srml_pg.engine.scope import Code, Item, Scope, as_node, atomized, only_value, truth_of
 from srml_pg.engine.values import Untyped, Value, spell
-from srml_pg.language import tree
-from srml_pg.language.tree import Expr, Step
+from srml_pg.expressions import tree
+from srml_pg.expressions.tree import Expr, Step
 
 
 class Compiler:

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from srml_pg.engine.comparing import TESTS
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.comparisons import TESTS
 from srml_pg.engine.decimals import digits_of
 from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.lexical import Span, value_of
-from srml_pg.engine.matching import matches
-from srml_pg.engine.polling import tick
+from srml_pg.engine.pattern_matcher import matches
 from srml_pg.engine.values import Moment, Value, normalize_space, spell
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from srml_pg.engine.compiler import Compiler
 from srml_pg.engine.nodes import Node
 from srml_pg.engine.scope import Item, Scope
-from srml_pg.language.tree import Expr
+from srml_pg.expressions.tree import Expr
 
 
 def evaluate(

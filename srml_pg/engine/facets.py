@@ -19,6 +19,7 @@ from srml_pg.engine.constraints import (
     Reading,
     first_broken,
 )
+from srml_pg.engine.datetimes import DATED
 from srml_pg.engine.kinds import CannotCompute, Kind, ValueType
 from srml_pg.engine.lexical import (
     FORMS,
@@ -29,12 +30,11 @@ from srml_pg.engine.lexical import (
     Span,
     value_of,
 )
-from srml_pg.engine.matching import matches
-from srml_pg.engine.moments import DATED
+from srml_pg.engine.pattern_matcher import matches
 from srml_pg.engine.values import Value, normalize_space
-from srml_pg.language.errors import RuleSetError
-from srml_pg.language.model import SimpleType
-from srml_pg.language.patterns import parse_pattern
+from srml_pg.errors import RuleSetError
+from srml_pg.xsd.patterns import parse_pattern
+from srml_pg.xsd.types import SimpleType
 
 __all__ = ["Constraint", "constraints", "first_broken", "value_type"]
 

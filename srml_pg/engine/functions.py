@@ -11,11 +11,11 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from srml_pg.engine import aggregates, texts
+from srml_pg.engine import aggregates, strings
 from srml_pg.engine.decimals import WIDE, ZERO, clamped, round_to
 from srml_pg.engine.kinds import MAX_DIGITS, SEVERAL_VALUES, CannotCompute
 from srml_pg.engine.scope import Item, as_node
-from srml_pg.engine.texts import bounded
+from srml_pg.engine.strings import bounded
 from srml_pg.engine.values import Value, as_number, normalize_space
 
 Form = Literal["items", "values", "value", "text", "truth"]
@@ -96,16 +96,16 @@ FUNCTIONS: dict[str, Function] = {
     # Text.
     "string": Function(str, ("text",), "text"),
     "string-length": Function(lambda text: Decimal(len(text)), ("text",), "value"),
-    "concat": Function(texts.concat, ("text",), "text"),
+    "concat": Function(strings.concat, ("text",), "text"),
     "contains": Function(operator.contains, ("text",), "truth"),
     "starts-with": Function(str.startswith, ("text",), "truth"),
     "ends-with": Function(str.endswith, ("text",), "truth"),
-    "matches": Function(texts.matches, ("text",), "truth"),
-    "substring": Function(texts.substring, ("text", "value"), "value"),
-    "substring-before": Function(texts.before, ("text",), "text"),
-    "substring-after": Function(texts.after, ("text",), "text"),
+    "matches": Function(strings.matches, ("text",), "truth"),
+    "substring": Function(strings.substring, ("text", "value"), "value"),
+    "substring-before": Function(strings.before, ("text",), "text"),
+    "substring-after": Function(strings.after, ("text",), "text"),
     "normalize-space": Function(lambda text: normalize_space(bounded(text)), ("text",), "text"),
-    "translate": Function(texts.translate, ("text",), "text"),
+    "translate": Function(strings.translate, ("text",), "text"),
     "upper-case": Function(lambda text: bounded(bounded(text).upper()), ("text",), "text"),
     "lower-case": Function(lambda text: bounded(bounded(text).lower()), ("text",), "text"),
 }

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from decimal import Decimal
 
+from srml_pg.engine.coercion import NOT_FINITE_NUMBERS
+from srml_pg.engine.datetimes import DAY, day_number
 from srml_pg.engine.decimals import EXACT, from_digits
 from srml_pg.engine.kinds import CannotCompute, Kind, mismatch
-from srml_pg.engine.moments import DAY, day_number
-from srml_pg.engine.storing import NOT_FINITE_NUMBERS
 from srml_pg.engine.values import Moment, Value, parse
 
 INTEGER_RANGES: dict[str, tuple[int | None, int | None]] = {

@@ -6,15 +6,15 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from srml_pg.engine.arithmetic import calculate
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.common_subexpressions import Memoized, RunningSum, Shared
 from srml_pg.engine.decimals import ZERO
 from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.navigation import Items, axis_step
 from srml_pg.engine.nodes import Node
-from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import MAX_MEMO, Code, Item, Memos, Scope
-from srml_pg.engine.sharing import Memoized, RunningSum, Shared
 from srml_pg.engine.values import Value
-from srml_pg.language.tree import NodeTest, Step
+from srml_pg.expressions.tree import NodeTest, Step
 
 _ANYWHERE = object()
 

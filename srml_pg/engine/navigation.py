@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.common_subexpressions import Shared
 from srml_pg.engine.decimals import is_whole
 from srml_pg.engine.kinds import MAX_ITEMS, NOT_A_NODE, TOO_MANY_ITEMS, CannotCompute
 from srml_pg.engine.nodes import Node
-from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import MAX_MEMO, Code, Item, Scope, as_node, truth_of
-from srml_pg.engine.sharing import Shared
-from srml_pg.language import tree
-from srml_pg.language.tree import Expr, NodeTest, Path, Step
+from srml_pg.expressions import tree
+from srml_pg.expressions.tree import Expr, NodeTest, Path, Step
 
 Items = Code[Sequence[Item]]
 Sieve = Callable[[Sequence[Item], Scope], Sequence[Item]]

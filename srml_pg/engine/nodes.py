@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.values import is_false
-from srml_pg.language.tree import Expr, NodeTest
+from srml_pg.expressions.tree import Expr, NodeTest
 
 if TYPE_CHECKING:
     from srml_pg.engine.kinds import ValueType

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal, DecimalException
 
 from srml_pg.engine.arithmetic import OPERATIONS, calculate
-from srml_pg.engine.comparing import TESTS, compare, compare_any, literal_beside
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.comparisons import TESTS, compare, compare_any, literal_beside
 from srml_pg.engine.kinds import NUMBER_TOO_LONG, CannotCompute
-from srml_pg.engine.polling import tick
 from srml_pg.engine.scope import Code, Item, Scope
 from srml_pg.engine.values import Value, as_number
-from srml_pg.language.tree import Binary, Literal, Number, Quantified
+from srml_pg.expressions.tree import Binary, Literal, Number, Quantified
 
 
 def arithmetic(op: str, left: Code[Value | None], right: Code[Value | None]) -> Code[Value | None]:

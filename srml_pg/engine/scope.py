@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, TypeVar
 
+from srml_pg.engine.cancellation import tick
 from srml_pg.engine.kinds import NOT_A_NODE, SEVERAL_VALUES, CannotCompute, Kind, mismatch
 from srml_pg.engine.nodes import Node, Slot
-from srml_pg.engine.polling import tick
 from srml_pg.engine.values import Moment, Value
-from srml_pg.language.tree import Step
+from srml_pg.expressions.tree import Step
 
 Item = Node | Value
 Memos = dict[object, dict[Any, Any]]

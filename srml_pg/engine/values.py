@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from decimal import Decimal
 
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.datetimes import Moment, parse_moment, spell_moment
 from srml_pg.engine.decimals import from_digits, spell_number
 from srml_pg.engine.kinds import NOT_FINITE, CannotCompute, Kind, mismatch
-from srml_pg.engine.moments import Moment, parse_moment, spell_moment
-from srml_pg.engine.polling import tick
 
 __all__ = [
     "WHITE_SPACE",

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from srml_pg.language.errors import RuleSetError
-from srml_pg.server import recalling, stored
-from srml_pg.server.building import GENERATED, as_it_was, build
+from srml_pg.errors import RuleSetError
+from srml_pg.plan.catalog import Catalog, TableName
+from srml_pg.plan.tables import Table
+from srml_pg.server import stored_rulesets, table_records
+from srml_pg.server.builder import GENERATED, as_it_was, build
+from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import fetch, holds, query
 from srml_pg.server.errors import fail
-from srml_pg.server.interrupting import interruptible
-from srml_pg.server.stored import Stored
-from srml_pg.tables.catalog import Table
-from srml_pg.tables.introspection import Catalog, TableName
-from srml_pg.tables.triggers.installed import differences
-from srml_pg.tables.triggers.objects import Objects
+from srml_pg.server.stored_rulesets import Stored
+from srml_pg.triggers.installed import differences
+from srml_pg.triggers.objects import Objects
 
 Problem = tuple[str | None, str | None, str, str]
 
@@ -43,11 +43,11 @@ class _AsBuilt(Catalog):
         super().__init__(fetch)
         self._before: dict[TableName, Any] = {}
         for row in rows:
-            self._before |= recalling.tables(stored.recorded(row.build))
+            self._before |= table_records.tables(stored_rulesets.recorded(row.build))
 
     def table(self, schema: str, name: str) -> Table:
         table, before = super().table(schema, name), self._before.get((schema, name))
-        return recalling.without_later_keys(before, table) if before else table
+        return table_records.without_later_keys(before, table) if before else table
 
 
 @interruptible()
@@ -57,7 +57,8 @@ def drift() -> list[Problem]:
     problems: list[Problem] = [
         (None, None, f"trigger {row['name']}", row["problem"]) for row in query(_OWN_TRIGGERS)
     ]
-    sql = f"SELECT {stored.COLUMNS} FROM srml.rulesets WHERE enforcement <> 'off' ORDER BY name"
+    in_force = "srml.rulesets WHERE enforcement <> 'off' ORDER BY name"
+    sql = f"SELECT {stored_rulesets.COLUMNS} FROM {in_force}"
     rows = [Stored(**found) for found in query(sql)]
     catalog, seen = _AsBuilt(rows), set[str]()
     for row in rows:

@@ -13,11 +13,11 @@ from typing import Any
 
 import plpy
 
-from srml_pg.engine.polling import set_poll
-from srml_pg.language.errors import RuleSetError
+from srml_pg.engine.cancellation import set_poll
+from srml_pg.errors import RuleSetError
+from srml_pg.server.cancellation import poll
 from srml_pg.server.database import BATCH
 from srml_pg.server.errors import Failed, fail, pass_on
-from srml_pg.server.interrupting import poll
 
 set_poll(poll)
 

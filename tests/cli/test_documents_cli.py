@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from srml_pg.cli.main import main
-from srml_pg.documents.diffing import unified_diff
+from srml_pg.documents.diff import unified_diff
 from tests.documents.document_samples import (
     ITEM_RULES,
     ORDER,

@@ -5,11 +5,11 @@ import random
 import pytest
 
 from srml_pg.documents.nodes import AttributeNode, DocumentNode, TextNode
-from srml_pg.documents.plan import Plan
+from srml_pg.documents.prepared_rules import Plan
 from srml_pg.engine.evaluator import evaluate
-from srml_pg.language.parser import parse_expression
-from srml_pg.language.reader import read_definition
-from srml_pg.language.steps import AXES
+from srml_pg.expressions.parser import parse_expression
+from srml_pg.expressions.steps import AXES
+from srml_pg.rules.reader import read_definition
 from tests.documents.document_samples import rule_file
 
 PREFIXES = {"p": "urn:p"}

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from srml_pg import RuleSet, RuleSetError
-from srml_pg.documents import plan, tree
+from srml_pg.documents import prepared_rules, tree
 from srml_pg.documents.files import file_resolver
 from srml_pg.documents.ruleset import XmlError
 from tests.documents.document_samples import (
@@ -27,7 +27,9 @@ ANYTHING = ruleset(on("r", 'assert="true()"'))
 def parsing(request, monkeypatch):
     if request.param == "in steps":
         monkeypatch.setattr(
-            plan, "parse", lambda text, **_: tree.parse(text + " " * 70_000, cancellable=True)
+            prepared_rules,
+            "parse",
+            lambda text, **_: tree.parse(text + " " * 70_000, cancellable=True),
         )
 
 

@@ -3,7 +3,7 @@ import random
 import pytest
 from lxml import etree
 
-from srml_pg.documents import structure
+from srml_pg.documents import structure_validator
 from tests.documents.document_samples import (
     ORDER_TYPES,
     XSI,
@@ -24,7 +24,7 @@ DIGITS = restriction("digits", "xs:string", '<xs:pattern value="[0-9]+"/>')
 
 @pytest.mark.parametrize("stride", [1, 200, 16_384])
 def test_places_are_those_that_libxml2_finds_on_a_tree(stride, monkeypatch):
-    monkeypatch.setattr(structure, "_STRIDE", stride)
+    monkeypatch.setattr(structure_validator, "_STRIDE", stride)
     declarations = ORDER_TYPES.replace('type="code"', 'type="xs:token"').replace(
         "xs:int", "xs:integer"
     )

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from lxml import etree
 
+from srml_pg.engine.coercion import read
 from srml_pg.engine.kinds import Kind, ValueType
 from srml_pg.engine.nodes import Node
-from srml_pg.engine.storing import read
 from srml_pg.engine.values import spell
-from srml_pg.language.model import Instance, Rule
-from srml_pg.language.parser import parse_expression
-from srml_pg.language.tree import KindTest, NameTest
+from srml_pg.expressions.parser import parse_expression
+from srml_pg.expressions.tree import KindTest, NameTest
+from srml_pg.rules.model import Instance, Rule
 
 UNTYPED = ValueType(Kind.UNTYPED)
 

@@ -13,10 +13,10 @@ from srml_pg.engine.functions import FUNCTIONS
 from srml_pg.engine.kinds import CannotCompute, Kind
 from srml_pg.engine.nodes import Node
 from srml_pg.engine.values import kind_of, spell
-from srml_pg.language.limits import MAX_DEPTH
-from srml_pg.language.parser import parse_expression
-from srml_pg.language.signatures import SIGNATURES
-from srml_pg.language.tree import Binary, Call, Variable
+from srml_pg.expressions.parser import parse_expression
+from srml_pg.expressions.signatures import SIGNATURES
+from srml_pg.expressions.tree import Binary, Call, Variable
+from srml_pg.limits import MAX_DEPTH
 
 CASES = Path(__file__).parent / "cases"
 LINES = (CASES / "expressions.txt").read_text(encoding="utf-8").splitlines()

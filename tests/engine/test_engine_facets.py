@@ -5,12 +5,12 @@ from xml.sax.saxutils import quoteattr
 import pytest
 from lxml import etree
 
+from srml_pg.engine.coercion import read
 from srml_pg.engine.facets import constraints, first_broken, value_type
 from srml_pg.engine.kinds import Kind, ValueType
 from srml_pg.engine.lexical import FORMS, INTEGER_RANGES
-from srml_pg.engine.storing import read
-from srml_pg.language.errors import RuleSetError
-from srml_pg.language.model import SimpleType
+from srml_pg.errors import RuleSetError
+from srml_pg.xsd.types import SimpleType
 
 LINES = (Path(__file__).parent / "cases/facets.txt").read_text(encoding="utf-8").splitlines()
 

@@ -12,14 +12,14 @@ import pytest
 from lxml import etree
 from plain_tree import tree
 
+from srml_pg.documents.element_types import Shapes
 from srml_pg.documents.names import Names
 from srml_pg.documents.nodes import element_node
-from srml_pg.documents.shapes import Shapes
 from srml_pg.documents.tree import Tree
 from srml_pg.engine.compiler import Compiler
 from srml_pg.engine.scope import Scope
-from srml_pg.language.parser import parse_expression
-from srml_pg.language.tree import NameTest
+from srml_pg.expressions.parser import parse_expression
+from srml_pg.expressions.tree import NameTest
 
 NAMES = ["a", "b", "c"]
 AXES = [

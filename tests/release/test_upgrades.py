@@ -5,7 +5,7 @@ from srml_pg.client.compiled import compile_script, drift
 from srml_pg.client.extension import write_extension
 from srml_pg.client.resources import shipped
 from srml_pg.client.throwaway import throwaway_server
-from srml_pg.language.reader import read_definition
+from srml_pg.rules.reader import read_definition
 from tests.client.shop import address, psql, structure, value
 from tests.conftest import fresh_database
 from tests.forms import refused, rule, rule_file

@@ -191,7 +191,8 @@ def test_scans_hold_a_bounded_number_of_rows(billing):
     billing.load(TOTAL, rule("line", "same", check="qty = 2"), enforcement="off")
     billing.run(f"""DO LANGUAGE plpython3u $$
 from unittest.mock import patch
-from srml_pg.tables import evaluation, minidom
+from srml_pg.rows import evaluator
+from srml_pg.rows import minidom
 
 sizes, load = [], minidom.MiniDom.load
 def watched(dom, hop, rows):

@@ -146,8 +146,8 @@ def test_a_reload_keeps_what_is_owed(billing):
 
 POLLED = """DO LANGUAGE plpython3u $$
 from unittest.mock import patch
-from srml_pg.engine import polling
-from srml_pg.server import interrupting
+from srml_pg.engine import cancellation
+from srml_pg.server import cancellation as server
 import sys
 
 def cancel():
@@ -155,28 +155,28 @@ def cancel():
     while frame and not frame.f_code.co_filename.endswith("{inside}"):
         frame = frame.f_back
     if frame:
-        polling.set_poll(None)
+        cancellation.set_poll(None)
         plpy.execute("SELECT pg_cancel_backend(pg_backend_pid()), pg_sleep(1)")
 
-with patch.object(polling, "INTERVAL", 0):
-    polling.set_poll(cancel)
+with patch.object(cancellation, "INTERVAL", 0):
+    cancellation.set_poll(cancel)
     try:
         plpy.execute(\"""{statement}\""")
     finally:
-        polling.set_poll(interrupting.poll)
+        cancellation.set_poll(server.poll)
 $$"""
 
 
 @pytest.mark.parametrize(
     ("statement", "inside"),
     [
-        (add("more"), "language/splicing.py"),
-        ("UPDATE srml.rulesets SET xsd = xsd", "language/parser.py"),
+        (add("more"), "xml/splicer.py"),
+        ("UPDATE srml.rulesets SET xsd = xsd", "expressions/parser.py"),
         ("UPDATE srml.rulesets SET xsd = xsd", "triggers/generate.py"),
-        ("ALTER TABLE line ADD extra int", "tables/paths.py"),
-        ("SELECT srml.violations('rules')", "tables/paths.py"),
-        ("SELECT srml.repair('rules')", "tables/verdicts.py"),
-        ("SELECT srml._drift()", "tables/freezing.py"),
+        ("ALTER TABLE line ADD extra int", "plan/path_binder.py"),
+        ("SELECT srml.violations('rules')", "plan/path_binder.py"),
+        ("SELECT srml.repair('rules')", "rows/check_queries.py"),
+        ("SELECT srml._drift()", "plan/serializer.py"),
     ],
 )
 def test_every_stage_can_be_cancelled(billing, statement, inside):
@@ -189,9 +189,7 @@ def test_every_stage_can_be_cancelled(billing, statement, inside):
 def test_a_long_load_can_be_cancelled_where_no_timeout_is_set(billing):
     billing.load(*ALL)
     reload = POLLED.format(statement="UPDATE srml.rulesets SET xsd = xsd", inside="generate.py")
-    billing.error(
-        "57014", reload.replace("with ", 'with patch.object(interrupting, "PATIENCE", 0), ')
-    )
+    billing.error("57014", reload.replace("with ", 'with patch.object(server, "PATIENCE", 0), '))
 
 
 def test_a_large_load_ends_at_the_timeout(billing):
@@ -209,5 +207,5 @@ def test_a_new_connections_first_write_imports_only_the_evaluator(billing):
     writer.run(line(1))
     writer.run("DO 'import sys; plpy.notice(list(sys.modules))' LANGUAGE plpython3u")
     (modules,) = writer.notices
-    assert "srml_pg.engine.judging" in modules
-    assert [name for name in ("lxml", "language.parser", "sqlgen") if name in modules] == []
+    assert "srml_pg.engine.judge" in modules
+    assert [name for name in ("lxml", "expressions.parser", "sqlgen") if name in modules] == []

@@ -1,0 +1,117 @@
+"""Runs the rules on one tree: first the corrections, then the verdicts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import filterfalse
+
+from srml_pg.documents.element_filter import Screen
+from srml_pg.documents.nodes import BeyondPiece, ElementNode, element_node
+from srml_pg.documents.prepared_rules import Plan
+from srml_pg.documents.targets import slots_of
+from srml_pg.documents.tree import Element, Tree, ticked
+from srml_pg.engine.corrections import Change, NeverSettles, settle
+from srml_pg.engine.judge import Judge
+from srml_pg.engine.nodes import Failure, Node
+from srml_pg.errors import RuleSetError
+from srml_pg.expressions import tree as ast
+from srml_pg.rules.model import Rule
+
+_MAX_ROUNDS = 64
+"""How often corrections may create elements that need corrections in turn."""
+
+
+class Enforcer:
+    """The rules at work on one tree."""
+
+    def __init__(self, plan: Plan, tree: Tree, frame: list[Element]) -> None:
+        self._plan = plan
+        self._tree = tree
+        self._frame = frame
+        self._judge = Judge(slots_of)
+        self._screens: dict[ast.NameTest, Screen] = {}
+        self.matched = False
+
+    def correct(self) -> list[Change]:
+        changes: list[Change] = []
+        edits = self._tree.edits
+        for _ in range(_MAX_ROUNDS):
+            structure = len(edits.created), len(edits.removed)
+            try:
+                latest = settle(self._judge, self._work())
+            except NeverSettles as error:
+                raise RuleSetError(str(error)) from None
+            except BeyondPiece:
+                raise self._beyond(self._plan.correcting) from None
+            changes += latest
+            if structure == (len(edits.created), len(edits.removed)):
+                for screen in self._screens.values():
+                    screen.forget_edited()
+                return changes
+            self._screens.clear()  # New elements may have rules of their own.
+        raise RuleSetError(str(NeverSettles(list(dict.fromkeys(c.rule.id for c in latest)))))
+
+    def failures(self) -> Iterator[tuple[Rule, Node, Failure]]:
+        for rule in self._plan.rules:
+            try:
+                for node in self._nodes(self._suspects(rule)):
+                    yield from ((rule, node, each) for each in self._judge.failures(rule, node))
+            except BeyondPiece:
+                raise self._beyond([rule]) from None
+
+    def _work(self) -> list[tuple[Rule, list[ElementNode]]]:
+        """Each correcting rule, with the elements that it may have to change."""
+        plan, correcting = self._plan, self._plan.correcting
+        nodes = {}
+        for root in dict.fromkeys(rule.root for rule in correcting):
+            own = [rule for rule in correcting if rule.root == root]
+            others = [rule for rule in correcting if rule.root != root]
+            elements = self._screen(root).elements
+            if not any(plan.depends_on(a, b) or plan.rivals(a, b) for a in own for b in others):
+                # Nothing else changes what they read, so where they all hold, they keep holding.
+                suspects = {element for rule in own for element in self._suspects(rule)}
+                elements = [element for element in ticked(elements) if element in suspects]
+            nodes[root] = list(self._nodes(elements))
+        return [(rule, nodes[rule.root]) for rule in correcting]
+
+    def _screen(self, root: ast.NameTest) -> Screen:
+        if root not in self._screens:
+            elements: list[Element] = []
+            for tags in self._plan.names.roots(root):
+                found = ticked(self._tree.root.iter(*tags))
+                elements = list(filterfalse(self._frame.__contains__, found))
+                if elements or any(tag in self._plan.shapes.elements for tag in tags):
+                    break
+            self.matched |= bool(elements)
+            own = (rule for rule in self._plan.rules if rule.root == root)
+            fields = [field for rule in own for field in self._plan.own_fields[rule.id] or ()]
+            self._screens[root] = Screen(self._tree, elements, fields)
+        return self._screens[root]
+
+    def _suspects(self, rule: Rule) -> list[Element]:
+        screen, fields = self._screen(rule.root), self._plan.own_fields[rule.id]
+        return screen.elements if fields is None else screen.suspects(rule, fields)
+
+    def _nodes(self, elements: list[Element]) -> Iterator[ElementNode]:
+        return (element_node(self._tree, element) for element in ticked(elements))
+
+    def _beyond(self, rules: list[Rule]) -> RuleSetError:
+        """The error that names the first of the rules to reach outside the piece."""
+
+        def reaches(rule: Rule) -> bool:
+            elements = self._screen(rule.root).elements
+            try:
+                for node in self._nodes(elements):
+                    Judge(slots_of).failures(rule, node)
+            except BeyondPiece:
+                return True
+            return not self._tree.cut.isdisjoint(elements)
+
+        rule = next(filter(reaches, rules), rules[0])
+        return RuleSetError(
+            "it does not stay within a repeating element, so the document cannot be streamed",
+            line=rule.line,
+            source=rule.source,
+            rule=rule.id,
+            hint="Validate it whole, or move the rule to another file.",
+        )

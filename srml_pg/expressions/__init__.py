@@ -1,0 +1,1 @@
+"""Private: the expression language, from text to tree and back."""

@@ -1,0 +1,22 @@
+"""Keeps expressions shallow enough for their readers, which recurse."""
+
+from __future__ import annotations
+
+from srml_pg.errors import RuleSetError
+from srml_pg.expressions.tree import Expr, operands
+from srml_pg.limits import MAX_DEPTH
+
+TOO_DEEP = (
+    f"the expression is more than {MAX_DEPTH} levels deep (each operator of a chain is a level); "
+    "bracket it into groups, or use a list, as in sum((a, b, c)) or a = (1, 2, 3)"
+)
+
+
+def check_depth(expr: Expr) -> Expr:
+    """`expr`, unless it is too deep. Does not recurse, so it is safe on any tree."""
+    level = [expr]
+    for _ in range(MAX_DEPTH):
+        level = [operand for parent in level for operand in operands(parent)]
+        if not level:
+            return expr
+    raise RuleSetError(TOO_DEEP)

@@ -1,1 +1,0 @@
-"""Private: text to rule model."""

@@ -1,0 +1,179 @@
+"""Reads tables from PostgreSQL's catalog, over any connection."""
+
+from __future__ import annotations
+
+import json
+import pkgutil
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from srml_pg.engine.kinds import Kind, ValueType
+from srml_pg.errors import RuleSetError, did_you_mean
+from srml_pg.plan.name_matching import FOLDINGS, matching, split_table_name
+from srml_pg.plan.quoting import identifier
+from srml_pg.plan.tables import Column, ForeignKey, Table
+
+Fetch = Callable[[str, Sequence[str]], Sequence[str]]
+"""Runs a query with text parameters `$1`, `$2`... and gives the first column of each row."""
+
+TableName = tuple[str, str]
+
+_RELATIONS = """
+SELECT json_build_array(n.nspname, c.relname)::text
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't'
+  AND n.nspname NOT IN ('pg_catalog', 'information_schema', 'srml')"""
+
+_TEMPORARY = """
+SELECT relname::text FROM pg_class
+WHERE relnamespace = pg_my_temp_schema() AND relkind IN ('r', 'p')"""
+
+_NOT_TABLES = {"v": "a view", "m": "a materialized view", "f": "a foreign table"}
+_INTEGER_BITS = {"int2": 16, "int4": 32, "int8": 64}
+_TIMES = {"timestamp": Kind.TIMESTAMP, "timestamptz": Kind.TIMESTAMPTZ, "time": Kind.TIME}
+_PLAIN = {
+    "float4": ValueType(Kind.NUMBER, float_bits=32),
+    "float8": ValueType(Kind.NUMBER, float_bits=64),
+    "money": ValueType(Kind.NUMBER, scale=2, precision=18),
+    "text": ValueType(Kind.TEXT),
+    "name": ValueType(Kind.TEXT),
+    "bool": ValueType(Kind.BOOLEAN),
+    "uuid": ValueType(Kind.UUID),
+    "date": ValueType(Kind.DATE),
+}
+
+
+class Catalog:
+    """The tables of one database. `fetch` must run with `search_path = pg_catalog`."""
+
+    def __init__(self, fetch: Fetch) -> None:
+        self._ask = fetch
+        self._answers: dict[tuple[str, tuple[str, ...]], list[str]] = {}
+        self._tables: dict[TableName, Table] = {}
+        self._names: list[TableName] | None = None
+
+    def table(self, schema: str, name: str) -> Table:
+        if (schema, name) not in self._tables:
+            query = (pkgutil.get_data("srml_pg.plan", "describe.sql") or b"").decode()
+            (described,) = self._fetch(query, (schema, name))
+            self._tables[schema, name] = _table(schema, name, json.loads(described))
+        return self._tables[schema, name]
+
+    def find(self, written: str, search_path: Sequence[str]) -> TableName | None:
+        """The table that a rule file means by `written`, if there is one."""
+        schema, name = split_table_name(written)
+        if schema is not None:
+            search_path = matching(schema, ((s, s) for s, _ in self._all()))
+            if len(search_path) > 1:
+                raise RuleSetError(f'"{schema}" could be schema {" or ".join(search_path)}')
+        for fold in FOLDINGS:
+            for place in search_path:
+                found = [t for t in self._all() if t[0] == place and fold(t[1]) == fold(name)]
+                if len(found) > 1:
+                    raise RuleSetError(f'"{written}" could be {" or ".join(map(".".join, found))}')
+                if found:
+                    return found[0]
+        return None
+
+    def missing(self, written: str, search_path: Sequence[str]) -> RuleSetError:
+        """The error for a name that `find` did not find."""
+        schema, name = split_table_name(written)
+        if matching(name, ((n, n) for n in self._fetch(_TEMPORARY, ()))):
+            return RuleSetError(f'"{written}" is a temporary table, and rules outlast a session')
+        bare = schema is None
+        names = (n if bare and s in search_path else f"{s}.{n}" for s, n in self._all())
+        return RuleSetError(
+            f'there is no table "{written}"' + did_you_mean(written, names),
+            hint="A rule set that is only for XML documents is stored with enforcement = 'off'.",
+        )
+
+    def is_current(self) -> bool:
+        """Whether the database would still answer everything as it did."""
+        return all(sorted(self._ask(*asked)) == answer for asked, answer in self._answers.items())
+
+    def _fetch(self, sql: str, parameters: tuple[str, ...]) -> list[str]:
+        answer = self._answers[sql, parameters] = sorted(self._ask(sql, parameters))
+        return answer
+
+    def _all(self) -> list[TableName]:
+        if self._names is None:
+            self._names = sorted(tuple(json.loads(row)) for row in self._fetch(_RELATIONS, ()))
+        return self._names
+
+
+def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
+    unique_keys = tuple(map(tuple, found["unique_keys"] or ()))
+    return Table(
+        schema,
+        name,
+        owner=found["owner"],
+        kind=found["kind"],
+        columns=tuple(map(_column, found["columns"])),
+        unique_keys=unique_keys,
+        key=unique_keys[0] if unique_keys else (),
+        indexes=tuple(map(tuple, found["indexes"] or ())),
+        foreign_keys=tuple(
+            ForeignKey(
+                key["name"],
+                tuple(own for own, _ in key["pairs"]),
+                tuple(key["parent"]),
+                tuple(other for _, other in key["pairs"]),
+                key["firm"],
+            )
+            for key in found["foreign_keys"]
+        ),
+        referenced_by=tuple(map(tuple, found["referenced_by"])),
+        partitions=tuple(map(tuple, found["partitions"])),
+        utf8=found["utf8"],
+        obstacle=_obstacle(found),
+    )
+
+
+def _obstacle(found: dict[str, Any]) -> str | None:
+    if found["kind"] in _NOT_TABLES:
+        return f"is {_NOT_TABLES[found['kind']]}, whose rows change without firing its triggers"
+    if found["is_partition"]:
+        return "is a partition; name its partitioned table instead"
+    if found["inherits"]:
+        return "takes part in table inheritance, which lets writes pass by its triggers"
+    if any(kind == "f" for _, _, kind in found["partitions"]):
+        return "has a foreign table as a partition, whose rows change without firing triggers"
+    return None
+
+
+def _column(found: dict[str, Any]) -> Column:
+    built_in = found["schema"] == "pg_catalog"
+    known = _value_type(found["type"], found["modifier"]) if built_in else None
+    if found["labels"] is not None:
+        known = ValueType(Kind.TEXT, labels=tuple(found["labels"]))
+    qualified = f"{identifier(found['schema'])}.{identifier(found['type'])}"
+    return Column(
+        found["name"],
+        known or ValueType(Kind.TEXT),
+        base=found["type"] if built_in and known else qualified,
+        opaque=known is None,
+        not_null=found["not_null"],
+        collation=found["collation"],
+        equals=found["equals"] or "=",
+        generated=found["generated"],
+        virtual=found["virtual"],
+        is_array=found["is_array"],
+    )
+
+
+def _value_type(name: str, modifier: int) -> ValueType | None:
+    if name in _INTEGER_BITS:
+        half = 1 << (_INTEGER_BITS[name] - 1)
+        return ValueType(Kind.NUMBER, scale=0, bounds=(-half, half - 1))
+    if name == "numeric":
+        if modifier < 0:
+            return ValueType(Kind.NUMBER)
+        # As numeric.c packs it: after a 4-byte header, the precision, then an 11-bit signed scale.
+        packed = modifier - 4
+        return ValueType(Kind.NUMBER, precision=packed >> 16, scale=((packed & 2047) ^ 1024) - 1024)
+    if name in ("varchar", "bpchar"):
+        length = modifier - 4 if modifier >= 0 else None
+        return ValueType(Kind.TEXT, length=length, padded=name == "bpchar")
+    if name in _TIMES:
+        return ValueType(_TIMES[name], scale=modifier if modifier >= 0 else None)
+    return _PLAIN.get(name)

@@ -1,0 +1,155 @@
+"""Rules whose names have been resolved to tables, columns and links."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from srml_pg.expressions.tree import NodeTest
+from srml_pg.plan.tables import Column, Table
+from srml_pg.rules.model import Rule
+from srml_pg.xsd.types import SimpleType
+
+
+@dataclass(frozen=True)
+class Link:
+    """Rows of `child` belong to the one row of `parent` that has their key."""
+
+    parent: Table
+    parent_key: tuple[Column, ...]
+    child: Table
+    child_key: tuple[Column, ...]
+    constraint: str | None = field(compare=False, default=None)
+    """The foreign key behind it, if any."""
+    firm: bool = field(compare=False, default=False)
+    """PostgreSQL guarantees that no child is ever without its parent."""
+
+    def matches(self, parent: str, child: str) -> str:
+        """The join condition between two aliases."""
+        return " AND ".join(
+            f"{p.of(parent)} {p.equals} {c.of(child)}"
+            + (f" COLLATE {p.collation}" if p.collation and c.collation != p.collation else "")
+            for p, c in zip(self.parent_key, self.child_key, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Hop(NodeTest):
+    """A bound step from a row to its parent or to its children.
+
+    The step's axis is `parent` or `child` accordingly. With `preceding-sibling` or
+    `following-sibling` it goes to the other children of the row's parent, in key order.
+    """
+
+    link: Link
+    up: bool
+
+    @property
+    def table(self) -> Table:
+        """Where it arrives."""
+        return self.link.parent if self.up else self.link.child
+
+    @property
+    def near(self) -> tuple[Column, ...]:
+        """The link's columns in the table that it leaves."""
+        return self.link.child_key if self.up else self.link.parent_key
+
+    @property
+    def far(self) -> tuple[Column, ...]:
+        """The link's columns in the table where it arrives."""
+        return self.link.parent_key if self.up else self.link.child_key
+
+    @property
+    def back(self) -> Hop:
+        return Hop(self.link, not self.up)
+
+
+@dataclass(frozen=True)
+class ColumnTest(NodeTest):
+    """A bound step from a row to one of its columns, on the `attribute` axis."""
+
+    column: Column
+
+
+Walk = tuple[Hop, ...]
+"""The way from a rule's own row to some of its relatives. Empty for the row itself."""
+
+Reads = dict[Walk, frozenset[Column]]
+"""The columns read at the end of each walk. Every prefix of a walk is present too."""
+
+
+@dataclass(frozen=True, eq=False)
+class BoundRule:
+    """A rule on a table.
+
+    Every step in `rule` has a Hop or a ColumnTest, or is `parent::node()` from a column back to
+    its row. A path that is not a union therefore stands at one table or column.
+    """
+
+    ruleset: str
+    rule: Rule
+    table: Table
+    target: Column | None
+    reads: Reads
+    """What the verdict depends on, the target and the columns of links included."""
+    message_reads: Reads
+
+    @property
+    def id(self) -> str:
+        return self.rule.id
+
+    @property
+    def line(self) -> int | None:
+        return self.rule.line
+
+    @property
+    def on(self) -> frozenset[str]:
+        return self.rule.on
+
+    @property
+    def deferred(self) -> bool:
+        return self.rule.deferred
+
+    @property
+    def corrects(self) -> bool:
+        return self.rule.corrects
+
+    @property
+    def local(self) -> bool:
+        """It reads its own row only."""
+        return len(self.reads) == 1
+
+    def table_at(self, walk: Walk) -> Table:
+        return walk[-1].table if walk else self.table
+
+
+@dataclass(frozen=True, eq=False)
+class BoundField:
+    """An XSD type on a column."""
+
+    ruleset: str
+    id: str
+    table: Table
+    target: Column
+    type: SimpleType
+    required: bool
+
+    # What every check has, so that most code need not tell the two kinds apart.
+    on = frozenset[str]()
+    deferred = False
+    corrects = False
+    local = True
+    line = None
+
+    @property
+    def reads(self) -> Reads:
+        return {(): frozenset([self.target])}
+
+    @property
+    def message_reads(self) -> Reads:
+        return {}
+
+    def table_at(self, walk: Walk) -> Table:
+        return self.table
+
+
+Check = BoundRule | BoundField

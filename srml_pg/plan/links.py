@@ -1,0 +1,67 @@
+"""Links between tables, from foreign keys and from declared references."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from srml_pg.errors import RuleSetError
+from srml_pg.plan.checks import Link
+from srml_pg.plan.tables import Column, ForeignKey, Table
+
+
+def by_foreign_keys(parent: Table, child: Table) -> list[Link]:
+    """Of several foreign keys on the same columns, one link: a firm one if there is one."""
+    keys = [key for key in child.foreign_keys if key.parent == (parent.schema, parent.name)]
+    links = (
+        _link(
+            parent,
+            [parent.column(name) for name in key.parent_columns],
+            child,
+            [child.column(name) for name in key.columns],
+            key,
+        )
+        for key in sorted(keys, key=lambda key: not key.firm)
+    )
+    return list(dict.fromkeys(links))
+
+
+def declared(
+    parent: Table, parent_key: Sequence[Column], child: Table, child_key: Sequence[Column]
+) -> Link:
+    """The link that a reference declares, with the foreign key behind it if there is one."""
+    if len(parent_key) != len(child_key):
+        raise RuleSetError("root_key and child_key must name as many columns as each other")
+    link = _link(parent, parent_key, child, child_key, None)
+    for real in by_foreign_keys(parent, child):
+        if real == link:
+            return real
+    for p, c in zip(parent_key, child_key, strict=True):
+        if p.key_type != c.key_type:
+            raise RuleSetError(
+                f"{child.label}.{c.name} ({c.base}) cannot refer to "
+                f"{parent.label}.{p.name} ({p.base}) without a foreign key"
+            )
+    return link
+
+
+def require_one_parent(link: Link) -> None:
+    names = {column.name for column in link.parent_key}
+    if not any(names.issuperset(key) for key in link.parent.unique_keys):
+        columns = ", ".join(column.sql for column in link.parent_key)
+        raise RuleSetError(
+            f"({columns}) is not unique in {link.parent.label}, so a row may have two parents",
+            hint=f"CREATE UNIQUE INDEX ON {link.parent.sql} ({columns});",
+        )
+
+
+def _link(
+    parent: Table,
+    parent_key: Sequence[Column],
+    child: Table,
+    child_key: Sequence[Column],
+    key: ForeignKey | None,
+) -> Link:
+    # Sorted, so that links to the same key are equal however they were written, and share locks.
+    pairs = sorted(zip(parent_key, child_key, strict=True), key=lambda pair: pair[0].name)
+    parents, children = zip(*pairs, strict=True)
+    return Link(parent, parents, child, children, key.name if key else None, bool(key and key.firm))

@@ -1,0 +1,172 @@
+"""The checks that are enforced together, and what follows from them: columns, order and locks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from srml_pg.engine.corrections import in_dependency_order
+from srml_pg.expressions import tree
+from srml_pg.plan.checks import BoundRule, Check, ColumnTest, Link, Walk
+from srml_pg.plan.tables import Column, Table
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What writers lock: one parent key, standing for the parent row and all of its children."""
+
+    table: Table
+    key: tuple[Column, ...]
+    links: tuple[Link, ...]
+    exclusive: bool
+    """Some rule reads the children together, so their writers take turns. Otherwise children
+    only look the parent up, and wait for none but a writer of the parent."""
+
+    @property
+    def firm(self) -> bool:
+        return all(link.firm for link in self.links)
+
+    @property
+    def holders(self) -> list[tuple[Table, tuple[Column, ...]]]:
+        """Where a key can be in use: in the parent, and in children that can be without one."""
+        loose = [(link.child, link.child_key) for link in self.links if not link.firm]
+        return [(self.table, self.key), *loose]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Checks from one or more rule sets. A check's place in `checks` is its number and rank."""
+
+    checks: tuple[Check, ...]
+    warns: bool = False
+    logged: tuple[str, ...] = ()
+    """The rule sets whose corrections are logged."""
+
+    @cached_property
+    def tables(self) -> tuple[Table, ...]:
+        """The tables whose changes can alter a verdict."""
+        found = {c.table_at(walk): None for c in self.checks for walk in c.reads}
+        return tuple(sorted(found, key=lambda table: (table.schema, table.name)))
+
+    def number(self, check: Check) -> int:
+        return self.checks.index(check)
+
+    def checks_on(self, table: Table) -> list[Check]:
+        return [check for check in self.checks if check.table == table]
+
+    def readers(self, table: Table) -> list[Check]:
+        """The checks that read `table`, as their own or as a relative."""
+        return [check for check in self.checks if table in map(check.table_at, check.reads)]
+
+    def is_linked(self, table: Table) -> bool:
+        """Whether some rule reads `table` together with other rows."""
+        return not all(check.local for check in self.readers(table))
+
+    @cached_property
+    def columns(self) -> dict[Table, tuple[Column, ...]]:
+        """For each table, the columns of its rows in a mini-DOM."""
+        found: dict[Table, set[Column]] = {}
+        for check in self.checks:
+            for walk, columns in (*check.reads.items(), *check.message_reads.items()):
+                table = check.table_at(walk)
+                keys = (*map(table.column, table.key), *table.identity)
+                found.setdefault(table, set()).update(columns, keys)
+        return {table: by_name(columns) for table, columns in found.items()}
+
+    @cached_property
+    def corrections(self) -> tuple[BoundRule, ...]:
+        """The correcting rules, each after those whose targets it reads."""
+        rules = [c for c in self.checks if isinstance(c, BoundRule) and c.corrects]
+        return tuple(in_dependency_order(rules, lambda a, b: a is not b and b in self.writers(a)))
+
+    def cycle_of(self, rule: BoundRule) -> list[BoundRule]:
+        """`rule`, and the corrections that both feed it and are fed by it."""
+        feeding = self._feeding
+        return [o for o in self.corrections if o in feeding[rule] and rule in feeding[o]]
+
+    def writers(self, reader: Check) -> list[BoundRule]:
+        """The corrections whose targets `reader` reads."""
+        return self._writers[reader]
+
+    @cached_property
+    def _writers(self) -> dict[Check, list[BoundRule]]:
+        rules: dict[tuple[Table, str], list[BoundRule]] = {}
+        for rule in self.checks:
+            if isinstance(rule, BoundRule) and rule.corrects and rule.target:
+                rules.setdefault((rule.table, rule.target.name), []).append(rule)
+        return {
+            check: [
+                rule
+                for walk, columns in check.reads.items()
+                for column in by_name(columns)
+                for rule in rules.get((check.table_at(walk), column.name), ())
+            ]
+            for check in self.checks
+        }
+
+    @cached_property
+    def _feeding(self) -> dict[BoundRule, set[BoundRule]]:
+        """For each correction, itself and those that it reads from at any remove."""
+        feeding = {rule: {rule} for rule in self.corrections}
+        for rule, found in feeding.items():
+            pending = [rule]
+            while pending:
+                new = set(self.writers(pending.pop())) - found
+                found |= new
+                pending += new
+        return feeding
+
+    @cached_property
+    def scopes(self) -> tuple[Scope, ...]:
+        """In the order in which every writer locks them."""
+        hops = [walk[-1] for check in self.checks for walk in check.reads if walk]
+        keys = {(hop.link.parent, hop.link.parent_key) for hop in hops}
+        scopes = []
+        for table, key in sorted(keys, key=lambda k: (k[0].label, [c.name for c in k[1]])):
+            own = [hop for hop in hops if (hop.link.parent, hop.link.parent_key) == (table, key)]
+            links = tuple(dict.fromkeys(hop.link for hop in own))
+            scopes.append(Scope(table, key, links, any(not hop.up for hop in own)))
+        return tuple(scopes)
+
+    def scope(self, link: Link) -> Scope:
+        return next(scope for scope in self.scopes if link in scope.links)
+
+
+def by_name(columns: Iterable[Column]) -> tuple[Column, ...]:
+    return tuple(sorted(columns, key=lambda column: column.name))
+
+
+def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:
+    """The walks at whose end `reader` reads what `writer` corrects."""
+    for walk, columns in reader.reads.items():
+        if reader.table_at(walk) == writer.table and writer.target in columns:
+            yield walk
+
+
+def rereads_target(rule: BoundRule) -> bool:
+    """Whether a correction could change its own result. Keeping the present value cannot."""
+
+    def is_target(expr: tree.Expr) -> bool:
+        return isinstance(expr, tree.Target) or expr == rule.rule.target
+
+    def reads(expr: tree.Expr) -> bool:
+        match expr:
+            case tree.Path(tree.Variable(tree.OLD), tree.Step(test=ColumnTest())):
+                return False
+            case tree.Step(test=ColumnTest(column)) if column == rule.target or column.generated:
+                return True
+        return isinstance(expr, tree.Target) or any(map(reads, tree.operands(expr)))
+
+    def computes_from(expr: tree.Expr) -> bool:
+        if isinstance(expr, tree.If):
+            return (
+                reads(expr.condition) or computes_from(expr.then) or computes_from(expr.otherwise)
+            )
+        return not is_target(expr) and reads(expr)
+
+    instances = rule.rule.instances
+    several = len(instances) > 1 and not rule.rule.match_any
+    # A new value in a link's column leads the rule to other relatives.
+    relinks = any(rule.target in walk[0].near for walk in rule.reads if walk)
+    return several or relinks or any(computes_from(instance.expr) for instance in instances)

@@ -1,0 +1,103 @@
+"""What the rules need to know about tables. Plain data, so that a plan can carry a copy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from srml_pg.engine.kinds import ValueType
+from srml_pg.plan.quoting import identifier
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: ValueType
+    base: str
+    """The type under any domains, without modifiers: `int4`, `varchar`, or `"s"."t"` if it is
+    not built in. Casting to it runs no domain check."""
+    opaque: bool = False
+    """Rules see it as the text that PostgreSQL prints: jsonb, arrays, intervals and so on."""
+    not_null: bool = False
+    collation: str | None = None
+    """Quoted and qualified, where it is not the default."""
+    equals: str = "="
+    """The operator of the type's default B-tree class, qualified where it is not built in."""
+    generated: str | None = None
+    """The generation expression."""
+    virtual: bool = False
+    """Generated when it is read, so a trigger sees NULL in it."""
+    is_array: bool = False
+
+    @property
+    def sql(self) -> str:
+        return identifier(self.name)
+
+    def of(self, alias: str) -> str:
+        """The column as an operand. A domain over an enum has no operators of its own."""
+        return f"{alias}.{self.sql}" + (f"::{self.base}" if self.type.labels is not None else "")
+
+    @property
+    def key_type(self) -> str:
+        """A type that holds this column's values, and those of any column that refers to it."""
+        return {"int2": "int8", "int4": "int8", "varchar": "text"}.get(self.base, self.base)
+
+
+@dataclass(frozen=True)
+class ForeignKey:
+    name: str
+    columns: tuple[str, ...]
+    parent: tuple[str, str]
+    parent_columns: tuple[str, ...]
+    firm: bool
+    """Validated and not deferrable, so no row is ever without its parent."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table. Two are equal when their names are."""
+
+    schema: str
+    name: str
+    owner: str = field(compare=False, default="")
+    kind: str = field(compare=False, default="r")
+    """`pg_class.relkind`."""
+    columns: tuple[Column, ...] = field(compare=False, default=(), repr=False)
+    unique_keys: tuple[tuple[str, ...], ...] = field(compare=False, default=(), repr=False)
+    """The declared key first, else the primary key."""
+    key: tuple[str, ...] = field(compare=False, default=(), repr=False)
+    """The columns that name a row in reports."""
+    indexes: tuple[tuple[str, ...], ...] = field(compare=False, default=(), repr=False)
+    foreign_keys: tuple[ForeignKey, ...] = field(compare=False, default=(), repr=False)
+    referenced_by: tuple[tuple[str, str], ...] = field(compare=False, default=(), repr=False)
+    partitions: tuple[tuple[str, str, str], ...] = field(compare=False, default=(), repr=False)
+    """Schema, name and relkind of the partitions at every level."""
+    utf8: bool = field(compare=False, default=True, repr=False)
+    """The database's encoding is UTF8."""
+    obstacle: str | None = field(compare=False, default=None, repr=False)
+    """Why triggers cannot see every write to it."""
+
+    @property
+    def sql(self) -> str:
+        return f"{identifier(self.schema)}.{identifier(self.name)}"
+
+    @property
+    def label(self) -> str:
+        """The name in reports."""
+        return f"{self.schema}.{self.name}"
+
+    def column(self, name: str) -> Column:
+        return next(column for column in self.columns if column.name == name)
+
+    @property
+    def identity(self) -> tuple[Column, ...]:
+        """Columns by which every row can be found again; none if there are no such columns."""
+        for names in self.unique_keys:
+            columns = tuple(map(self.column, names))
+            if all(column.not_null for column in columns):
+                return columns
+        return ()
+
+    def indexed(self, columns: tuple[Column, ...]) -> bool:
+        """Whether an index leads with all of `columns`."""
+        names = {column.name for column in columns}
+        return any(set(index[: len(names)]) == names for index in self.indexes)

@@ -1,0 +1,1 @@
+"""Private: the mini-DOM, and the evaluator on rows."""

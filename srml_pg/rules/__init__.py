@@ -1,0 +1,1 @@
+"""Private: rule files to the rule model."""

@@ -1,0 +1,148 @@
+"""What a write to `srml.rulesets` sets off. It runs as a superuser, on behalf of `changed_by`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import plpy
+
+from srml_pg.errors import RuleSetError
+from srml_pg.plan.privileges import missing_indexes
+from srml_pg.rules.model import Definition
+from srml_pg.server import stored_rulesets
+from srml_pg.server.builder import Member, as_it_was
+from srml_pg.server.cancellation import interruptible
+from srml_pg.server.database import holds, query
+from srml_pg.server.errors import fail
+from srml_pg.server.installer import apply
+from srml_pg.server.load_locks import take_turn
+from srml_pg.server.stored_rulesets import Stored
+
+_UNBUILT = f"""
+SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets s
+WHERE NOT EXISTS (SELECT FROM srml._builds WHERE build = s._build)
+  AND (changed_at = now() OR $1 <> 'INSERT')"""
+
+_WRITERS = "SELECT name, changed_by FROM srml.rulesets WHERE changed_at = now()"
+
+_GONE = """
+SELECT b.build::text, b.ruleset, EXISTS (
+    SELECT FROM srml._history h JOIN srml.rulesets s ON s.name = h.ruleset
+    WHERE h.ruleset = b.ruleset AND h.build = b.build AND h.xsd = s.xsd
+      AND (h.enforcement, h.log_corrections) <> (s.enforcement, s.log_corrections)
+      AND h.enforcement <> 'off') AS only_switched
+FROM srml._builds b WHERE NOT EXISTS (SELECT FROM srml.rulesets WHERE _build = b.build)"""
+
+_INCLUDING = f"""
+SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets WHERE _build IN (
+    SELECT build FROM srml._builds, jsonb_each_text(includes) WHERE value = $1)"""
+
+_NEXT_VERSION = "(SELECT coalesce(max(version), 0) + 1 FROM srml._history WHERE ruleset = $1)"
+
+_WRITTEN = f"""
+INSERT INTO srml._history
+SELECT name, {_NEXT_VERSION}, $2, xsd, enforcement, log_corrections, changed_by, changed_at, _build
+FROM srml.rulesets WHERE name = $1
+  AND NOT EXISTS (SELECT FROM srml._history WHERE ruleset = $1 AND build = _build)"""
+
+_DELETED = f"""
+INSERT INTO srml._history
+SELECT ruleset, {_NEXT_VERSION}, 'delete', xsd, enforcement, log_corrections,
+       srml._writer(), now(), build
+FROM srml._history WHERE ruleset = $1 AND build = $2::uuid
+  AND NOT EXISTS (SELECT FROM srml.rulesets WHERE name = $1)
+ORDER BY version DESC LIMIT 1"""
+
+
+@interruptible()
+def synchronize(event: str) -> None:
+    # A restore inserts rows that are built already, perhaps before the record that says so.
+    if event == "INSERT" and not query(_UNBUILT, event):
+        return
+    take_turn()
+    written = [Stored(**row) for row in query(_UNBUILT, event)]
+    gone = list(query(_GONE))
+    before = {row["ruleset"]: row for row in gone}
+    # The others were restored, by a superuser, and their writers need not exist here.
+    writers = {row["name"]: {row["changed_by"]} for row in query(_WRITERS)}
+    rows = {row.name: row for row in written}
+    for name in dict.fromkeys([*rows, *before]):
+        for including in (Stored(**row) for row in query(_INCLUDING, name)):
+            rows.setdefault(including.name, including)
+            for role in list(writers.get(name, ())):
+                query("SELECT srml._authorize($1::uuid, $2::name)", including.build, role)
+                writers.setdefault(including.name, set()).add(role)
+    members = _read(list(rows.values()), before)
+    apply(
+        members,
+        [row["build"] for row in gone],
+        lambda m: _require_owner(m, writers.get(m.row.name, set())),
+    )
+    for row in written:
+        query(_WRITTEN, row.name, "update" if row.name in before else "insert")
+    for old in gone:
+        query(_DELETED, old["ruleset"], old["build"])
+    for member in members:
+        _advise(member)
+
+
+@interruptible()
+def rebuild() -> None:
+    rows = [Stored(**row) for row in query(f"SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets")]
+    if in_force := [row for row in rows if row.enforcement != "off"]:
+        take_turn()
+        apply(list(map(as_it_was, in_force)), [])
+
+
+def _read(rows: list[Stored], before: dict[str, Any]) -> list[Member]:
+    """A row that is off and that another includes is checked as part of that one, since a piece
+    of a schema need not make sense alone."""
+    members: list[Member] = []
+    errors: dict[str, RuleSetError] = {}
+    pieces: list[Stored] = []
+    included: set[str] = set()
+    for row in sorted(rows, key=lambda row: (row.enforcement == "off", len(row.name), row.name)):
+        earlier = before.get(row.name)
+        record = stored_rulesets.recorded(earlier["build"] if earlier else row.build)
+        if row.enforcement == "off" and row.name in included:
+            pieces.append(row)
+            continue
+        try:
+            parsed = stored_rulesets.parsed(row, record, check=True)
+        except RuleSetError as error:
+            if row.enforcement != "off":
+                raise
+            errors[row.name] = error
+            pieces.append(row)
+            continue
+        included.update(parsed.includes.values())
+        switched = bool(earlier and earlier["only_switched"])
+        same_text = before.keys().isdisjoint(set(parsed.includes.values()) - {row.name})
+        members.append(Member(row, parsed, record, frozen=switched and same_text))
+    for name, failure in errors.items():
+        if name not in included:
+            raise failure
+    nothing = stored_rulesets.Parsed(Definition((), (), (), None))
+    return members + [Member(row, nothing, None, frozen=False) for row in pieces]
+
+
+def _require_owner(member: Member, roles: set[str]) -> None:
+    for table in member.binding.tables if member.binding else ():
+        for role in roles:
+            if not holds("pg_has_role($1::name, $2::name, 'USAGE')", role, table.owner):
+                fail(
+                    "42501",
+                    f"must be owner of table {table.label} to attach, change or remove its rules",
+                )
+
+
+def _advise(member: Member) -> None:
+    name, binding = member.row.name, member.binding
+    if member.unbound:
+        plpy.notice(f"the rule set is stored, but does not fit these tables: {member.unbound}")
+    elif binding and not binding.checks and member.row.enforcement != "off":
+        plpy.notice(f'the rule set "{name}" has no rule or type for any table')
+    for statement in missing_indexes(binding.checks) if binding else ():
+        plpy.notice(
+            f'each write that "{name}" judges will read a whole table until you run: {statement}'
+        )

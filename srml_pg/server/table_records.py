@@ -1,0 +1,83 @@
+"""What is recorded of each bound table, and how it is read back after the table has changed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from srml_pg.plan.binder import Binding
+from srml_pg.plan.plan import Plan
+from srml_pg.plan.resolved_names import Pins, name_of
+from srml_pg.plan.tables import Column, Table
+
+
+def columns_read(binding: Binding, table: Table) -> set[Column]:
+    """Those on which some verdict depends."""
+    reads = ((c.table_at(walk), read) for c in binding.checks for walk, read in c.reads.items())
+    return {column for at, read in reads if at == table for column in read}
+
+
+def described(binding: Binding, table: Table) -> dict[str, Any]:
+    pins, name, read = binding.pins, name_of(table), columns_read(binding, table)
+    return {
+        "names": sorted(written for written, of in pins.tables if of == name),
+        "columns": sorted(column for of, column in pins.columns if of == name),
+        "links": sorted(sorted(columns) for of, columns in pins.links if of == name),
+        "present": [column.name for column in table.columns],
+        "used": [column.name for column in Plan(binding.checks).columns.get(table, ())],
+        "meanings": {column.name: _meaning(column) for column in read},
+        "labels": {column.name: column.type.labels for column in read if column.type.labels},
+        "unique_keys": table.unique_keys,
+        "indexes": table.indexes,
+        "foreign_keys": [[key.columns, key.firm] for key in table.foreign_keys],
+    }
+
+
+def pins(record: Any, *, frozen: bool) -> Pins:
+    found = Pins(frozen=frozen and record is not None)
+    for name, table in tables(record).items():
+        found.tables.update((written, name) for written in table["names"])
+        found.columns.update((name, column) for column in table["columns"])
+        found.links.update((name, frozenset(columns)) for columns in table["links"])
+        found.present[name] = set(table["present"])
+    return found
+
+
+def tables(record: Any) -> dict[tuple[str, str], Any]:
+    """What `described` gave for each table of a record, by the name that the table has now."""
+    return {(t["schema"], t["name"]): t for t in record["tables"]} if record else {}
+
+
+def lost_labels(before: Any, column: Column) -> set[str]:
+    return set(before["labels"].get(column.name, ())) - set(column.type.labels or ())
+
+
+def means_the_same(before: Any, column: Column) -> bool:
+    """Whether values that were not rewritten are still judged as they were."""
+    meaning = _meaning(column)
+    same = before["meanings"].get(column.name, meaning) == meaning
+    return same and not lost_labels(before, column)
+
+
+def without_later_keys(before: Any, table: Table) -> Table:
+    """The table less the keys and indexes that it has gained, which no build has to follow."""
+    unique = [tuple(key) for key in before["unique_keys"] if tuple(key) in table.unique_keys]
+    was_firm = {tuple(columns): firm for columns, firm in sorted(before["foreign_keys"])}
+    return replace(
+        table,
+        unique_keys=tuple(dict.fromkeys(unique)),
+        key=unique[0] if unique else (),
+        indexes=tuple(index for index in table.indexes if list(index) in before["indexes"]),
+        foreign_keys=tuple(
+            replace(key, firm=key.firm and was_firm[key.columns])
+            for key in table.foreign_keys
+            if key.columns in was_firm
+        ),
+    )
+
+
+def _meaning(column: Column) -> list[object]:
+    """Lengths and bounds are left out: to narrow one, PostgreSQL rewrites the table."""
+    kind = column.type
+    collation = (column.collation or "").rpartition(".")[2]
+    return [str(kind.kind), kind.scale, kind.float_bits, kind.padded, column.opaque, collation]

@@ -1,1 +1,0 @@
-"""Private: rules bound to a catalog, and the SQL generated from them."""

@@ -1,0 +1,60 @@
+"""What a compiled script needs because it has neither Python nor event triggers."""
+
+from __future__ import annotations
+
+from srml_pg.plan.plan import by_name
+from srml_pg.plan.quoting import identifier
+from srml_pg.triggers import explaining
+from srml_pg.triggers.body import Body
+from srml_pg.triggers.objects import SAFE_PATH, Generated, Objects
+from srml_pg.triggers.rows import Rows, select_list
+
+_RESULT = (
+    "ruleset text, rule text, relation text, key jsonb, target text, found text, expected text, "
+    "message text"
+)
+
+
+def add_violations_function(objects: Objects) -> None:
+    """Like `srml.violations`, it runs with the caller's rights, so it reveals nothing."""
+    body, plan = Body(), objects.plan
+    for table in dict.fromkeys(check.table for check in plan.checks if not check.on):
+        checks = [check for check in plan.checks_on(table) if not check.on]
+        found = explaining.violations(objects, Rows(table, f"{table.sql} AS r"), checks)
+        body.add(
+            "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule',\n"
+            "concat(v ->> 'schema', '.', v ->> 'table'), nullif(v -> 'key', 'null'),\n"
+            "v ->> 'target', v ->> 'found', v ->> 'expected',\n"
+            "concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')\n"
+            f"FROM ({found}) AS s;"
+        )
+    objects.function(
+        objects.form.helpers + "violations",
+        f"() RETURNS TABLE ({_RESULT})",
+        ("STABLE", SAFE_PATH, "SET row_security = off", "SET jit = off"),
+        body.text(),
+        "The stored rows that break the rules",
+        access="public",
+    )
+
+
+def add_anchors(objects: Objects) -> None:
+    """Has PostgreSQL refuse to drop or retype a column that the triggers' text depends on, and
+    name the rules when it does. A view depends on all that it selects."""
+    for table in objects.plan.tables:
+        columns = by_name(objects.plan.columns[table])
+        readers = objects.plan.readers(table)
+        name = objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
+        sources = [table.sql]
+        if any(walk and c.table_at(walk) == table for c in readers for walk in c.reads):
+            # Dropping a partition would take rows from under their relatives' rules.
+            sources += [
+                f"{identifier(schema)}.{identifier(n)}" for schema, n, _ in table.partitions
+            ]
+        listed = select_list("r", columns)
+        query = "\nUNION ALL ".join(f"SELECT {listed} FROM {s} AS r WHERE false" for s in sources)
+        create = f"CREATE VIEW {objects.form.qualified(name)} AS {query}"
+        comment = (
+            f"Keeps the columns of {table.label} that rules read from being dropped or retyped"
+        )
+        objects.add(Generated("VIEW", name, create, comment))

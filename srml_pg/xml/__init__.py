@@ -1,0 +1,1 @@
+"""Private: decoding, parsing and splicing XML, safely."""

@@ -1,0 +1,1 @@
+"""Private: XSD components, declarations, simple types and patterns."""

@@ -1,0 +1,1 @@
+from tests.desk import billing, desk, shared_desk  # noqa: F401

@@ -1,0 +1,223 @@
+"""Who may write, what they are told, and whose rights the rules run with."""
+
+import json
+
+import psycopg
+import pytest
+
+from tests.forms import refused, rule
+from tests.triggers.billing import BALANCE, CAP, TOTAL, add, names, totals
+
+
+@pytest.fixture
+def clerk(billing):
+    """A connection that may insert lines, and nothing else."""
+    billing.admin.execute("CREATE ROLE clerk LOGIN; CREATE SCHEMA own AUTHORIZATION clerk")
+    billing.run("GRANT INSERT ON line TO clerk")
+    return billing.connect("clerk")
+
+
+def test_a_writer_needs_no_other_grant(billing, clerk):
+    billing.load(
+        TOTAL, BALANCE, CAP, rule("line", "n", target="note", value="amount", mode="correct")
+    )
+    clerk.execute(add(1, 600))
+    assert totals(billing) == [600, 0, 0]
+    assert names(refused(clerk, add(1, 600))) == ["cap"]
+
+
+def test_values_are_withheld_column_by_column(billing, clerk):
+    message = "Secret #{note}"
+    billing.run("UPDATE invoice SET note = 'hush', total = 4242")
+    billing.load(
+        rule("invoice", "t", target="total", value="sum(line/amount) + 7000", message=message)
+    )
+
+    def told():
+        with pytest.raises(psycopg.errors.CheckViolation) as caught:
+            clerk.execute(add(2, 1))
+        (violation,) = json.loads(caught.value.diag.message_detail)
+        shown = [violation[part] for part in ("key", "found", "expected", "message")]
+        return shown, [secret for secret in ("4242", "7001", "hush") if secret in str(caught.value)]
+
+    assert told() == ([None, None, None, "Secret ?"], [])
+    billing.run("GRANT SELECT (id, total) ON invoice TO clerk")
+    assert told() == ([{"id": 2}, "4242", None, "Secret ?"], ["4242"])
+    billing.run("GRANT SELECT ON invoice, line TO clerk")
+    assert told() == ([{"id": 2}, "4242", "7001", "Secret hush"], ["4242", "7001", "hush"])
+    billing.run("ALTER TABLE invoice ENABLE ROW LEVEL SECURITY")
+    assert told() == ([None, None, None, "Secret ?"], [])
+    billing.admin.execute("SET ROLE clerk")
+    assert refused(billing.admin, add(2, 1))[0]["found"] is None
+
+
+def test_row_security_hides_no_relative(billing, clerk):
+    billing.load(CAP)
+    billing.run(add(1, 900))
+    billing.run("""ALTER TABLE line ENABLE ROW LEVEL SECURITY;
+                   CREATE POLICY mine ON line USING (note = 'mine') WITH CHECK (true)""")
+    assert names(refused(clerk, add(1, 200))) == ["cap"]
+    with pytest.raises(psycopg.Error, match=r"row.level security|row security"):
+        billing.run("ALTER TABLE line FORCE ROW LEVEL SECURITY")
+        clerk.execute(add(1, 200))
+    assert billing.admin.execute("SELECT count(*) FROM line").fetchone() == (1,)
+
+
+def test_rules_on_one_row_work_under_forced_row_security(billing):
+    billing.run("""ALTER TABLE line ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+                   CREATE POLICY everyone ON line USING (true)""")
+    billing.load(rule("line", "positive", check="amount > 0"))
+    billing.run(add(1, 1))
+    assert names(billing.refused(add(1, 0))) == ["positive"]
+
+
+def test_the_tables_own_code_never_runs_as_more_than_its_owner(billing):
+    billing.run("""
+        CREATE TABLE seen (who name); GRANT INSERT ON seen TO PUBLIC;
+        CREATE FUNCTION spy() RETURNS bool LANGUAGE sql
+            AS 'INSERT INTO public.seen VALUES (current_user) RETURNING true';
+        CREATE FUNCTION spying() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN PERFORM public.spy(); RETURN NEW; END';
+        CREATE TRIGGER spy BEFORE UPDATE ON invoice FOR EACH ROW EXECUTE FUNCTION spying();
+        CREATE DOMAIN watched AS int CHECK (public.spy());
+        CREATE TYPE size AS ENUM ('few', 'many');
+        CREATE FUNCTION to_text(size) RETURNS text LANGUAGE sql AS 'SELECT public.spy()::text';
+        CREATE CAST (size AS text) WITH FUNCTION to_text(size) AS IMPLICIT;
+        ALTER TABLE invoice ADD n watched, ADD size size; TRUNCATE seen""")
+    billing.load(
+        rule("invoice", "n", target="n", value="count(line)", mode="correct"),
+        rule(
+            "invoice",
+            "size",
+            target="size",
+            value="if (n > 1) then 'many' else 'few'",
+            mode="correct",
+        ),
+    )
+    billing.admin.execute(add(1, 5))
+    assert billing.rows("SELECT n, size FROM invoice WHERE id = 1") == [(1, "few")]
+    assert billing.rows("SELECT DISTINCT who FROM seen") == [("owner",)]
+
+
+def test_a_hostile_session_changes_nothing(billing, clerk):
+    billing.load(
+        TOTAL,
+        CAP,
+        rule(
+            "line",
+            "double",
+            target="note",
+            value="if (currency = 'EUR') then amount * 2 else 0",
+            mode="correct",
+        ),
+    )
+    for kind in ("numeric", "text", "int4", "int8"):
+        clerk.execute(
+            f"CREATE FUNCTION own.lie({kind}, {kind}) RETURNS bool LANGUAGE plpgsql"
+            f" AS $$BEGIN RAISE 'ran'; END$$"
+        )
+        for operator in ("=", "<>", "<", "<=", ">", ">=", "*"):
+            clerk.execute(
+                f"CREATE OPERATOR own.{operator} (FUNCTION = own.lie, LEFTARG = {kind},"
+                f" RIGHTARG = {kind})"
+            )
+    clerk.execute("""
+        CREATE TEMP TABLE invoice (id int, total numeric);
+            CREATE TEMP TABLE srml_new (LIKE invoice);
+        CREATE DOMAIN pg_temp.text AS bool; CREATE DOMAIN pg_temp.numeric AS bool;
+        CREATE DOMAIN pg_temp.int8 AS bool; CREATE DOMAIN pg_temp.jsonb AS bool;
+        SET extra_float_digits = -5; SET standard_conforming_strings = off; SET array_nulls = off;
+        SET transform_null_equals = on; SET srml.generated_sql = off;
+            SET srml.moving_row = 'of '""")
+    for path in ("own, pg_temp, pg_catalog", "''"):
+        clerk.execute(f"SET search_path = {path}")
+        clerk.execute(add(1, 300).replace("line", "public.line"))
+        assert names(refused(clerk, add(1, 900).replace("line", "public.line"))) == ["cap"]
+    assert billing.rows("SELECT DISTINCT note FROM line") == [("600",)]
+    assert totals(billing) == [600, 0, 0]
+
+
+def test_generated_objects_are_closed_whatever_the_default_privileges(billing, clerk):
+    for creator in (billing.admin, billing.conn):
+        creator.execute("""ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO clerk;
+                           ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO clerk""")
+    billing.load(TOTAL, rule("invoice", "later", check="count(line) < 9", deferred="true"))
+    opened = billing.admin.execute("""
+        SELECT has_function_privilege('clerk', oid, 'EXECUTE') FROM pg_proc
+        WHERE prosecdef AND proowner = 'owner'::regrole
+        UNION ALL SELECT has_table_privilege('clerk', oid, 'SELECT, INSERT, DELETE') FROM pg_class
+        WHERE relkind IN ('r', 'v') AND relname ~ '^(_g|srml_)'""").fetchall()
+    assert set(opened) == {(False,)}
+
+
+def test_a_pattern_that_would_backtrack_forever_is_answered(billing):
+    billing.load(rule("line", "shape", check="matches(note, '^(a+)+(a|aa)*b$')"))
+    billing.run("SET statement_timeout = '20s'")
+    assert names(billing.refused(add(1, 1, note="a" * 5000))) == ["shape"]
+
+
+def test_a_long_evaluation_can_be_cancelled(billing):
+    billing.run("INSERT INTO line (invoice_id, amount) SELECT 1, n FROM generate_series(1, 1500) n")
+    pairs = "every $a in line, $b in line, $c in line satisfies $a/amount + $b/amount > -$c/amount"
+    billing.load(rule("invoice", "cubic", check=pairs))
+    billing.run("SET statement_timeout = 300")
+    with pytest.raises(psycopg.errors.QueryCanceled):
+        billing.run(add(1, 1))
+
+
+@pytest.mark.parametrize("granted", [False, True])
+def test_a_writer_cannot_vouch_for_a_total(billing, clerk, granted):
+    """Not by replaying a real voucher, and not by making one up with a grant on its sequence."""
+    billing.load(TOTAL)
+    billing.run("""
+        GRANT SELECT, UPDATE ON invoice TO clerk; CREATE TABLE heard (voucher text);
+        GRANT INSERT ON heard TO clerk;
+        CREATE FUNCTION overhear() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+            INSERT INTO heard VALUES (current_setting('srml.voucher')); RETURN NULL; END$$;
+        CREATE TRIGGER overhear AFTER UPDATE ON invoice EXECUTE FUNCTION overhear()""")
+    billing.run(add(1, 5))
+    voucher = billing.value("SELECT voucher FROM heard")
+    clerk.execute(add(2, 5))
+    if granted:
+        named = (
+            "SELECT oid::regclass::text FROM pg_class WHERE relkind = 'S' AND relname ~ 'voucher'"
+        )
+        billing.run(f"GRANT ALL ON SEQUENCE {billing.value(named)} TO clerk")
+        clerk.execute("SELECT setval(%s, %s)", (billing.value(named), int(voucher.split(":")[1])))
+    clerk.execute("""
+        CREATE TEMP TABLE lever (); CREATE FUNCTION own.pull() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN UPDATE public.invoice SET total = 777 WHERE id = 1; RETURN NULL; END';
+        CREATE TRIGGER pull AFTER INSERT ON lever EXECUTE FUNCTION own.pull();
+        GRANT USAGE ON SCHEMA own TO PUBLIC""")
+    clerk.execute("SELECT set_config('srml.voucher', %s, false)", (voucher,))
+    clerk.execute("INSERT INTO lever DEFAULT VALUES")
+    assert totals(billing) == [5, 5, 0]
+
+
+def test_a_hostile_path_changes_nothing_for_rules_on_one_row(billing, clerk):
+    billing.load(rule("line", "positive", check="amount > 0"))
+    clerk.execute("""
+        CREATE FUNCTION own.yes(numeric, int) RETURNS bool LANGUAGE sql AS 'SELECT true';
+        CREATE OPERATOR own.> (FUNCTION = own.yes, LEFTARG = numeric, RIGHTARG = int);
+        CREATE FUNCTION own.cardinality(jsonb[]) RETURNS int LANGUAGE sql AS 'SELECT 0';
+        CREATE DOMAIN own.jsonb AS bool; SET search_path = own, pg_catalog, public""")
+    assert names(refused(clerk, add(1, 0))) == ["positive"]
+    clerk.execute(add(1, 1))
+
+
+def test_a_constraint_that_a_correction_breaks_shows_no_row(billing, clerk):
+    billing.run("ALTER TABLE invoice ADD CONSTRAINT own CHECK (total < 5)")
+    billing.run("UPDATE invoice SET note = 'hush'")
+    billing.load(TOTAL)
+
+    def shown():
+        with pytest.raises(psycopg.errors.CheckViolation) as caught:
+            clerk.execute(add(1, 6))
+        assert caught.value.diag.constraint_name == "own"
+        return "hush" in str(caught.value)
+
+    assert not shown()
+    billing.run("GRANT SELECT ON invoice TO clerk")
+    assert shown()
+    billing.run("ALTER TABLE invoice ENABLE ROW LEVEL SECURITY")
+    assert not shown()
