@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from srml_pg.expressions.tree import NodeTest
 from srml_pg.plan.tables import Column, Table
@@ -12,7 +13,10 @@ from srml_pg.xsd.types import SimpleType
 
 @dataclass(frozen=True)
 class Link:
-    """Rows of `child` belong to the one row of `parent` that has their key."""
+    """Rows of `child` belong to the row of `parent` that has their key.
+
+    Only a link `by_value` can have several such rows of `parent`.
+    """
 
     parent: Table
     parent_key: tuple[Column, ...]
@@ -22,9 +26,16 @@ class Link:
     """The foreign key behind it, if any."""
     firm: bool = field(compare=False, default=False)
     """PostgreSQL guarantees that no child is ever without its parent."""
+    by_value: bool = False
+    """It comes from `//child[a = current()/x]`: `parent` is the reader, with the key `x`.
+
+    Neither key need be unique. If both are empty, every row is linked to the whole of `child`.
+    """
 
     def matches(self, parent: str, child: str) -> str:
         """The join condition between two aliases."""
+        if not self.parent_key:
+            return "true"
         return " AND ".join(
             f"{p.of(parent)} {p.equals} {c.of(child)}"
             + (f" COLLATE {p.collation}" if p.collation and c.collation != p.collation else "")
@@ -42,6 +53,8 @@ class Hop(NodeTest):
 
     link: Link
     up: bool
+    recursive: bool = False
+    """One or more steps along a table's link to itself: the axis `ancestor` or `descendant`."""
 
     @property
     def table(self) -> Table:
@@ -60,7 +73,7 @@ class Hop(NodeTest):
 
     @property
     def back(self) -> Hop:
-        return Hop(self.link, not self.up)
+        return Hop(self.link, not self.up, self.recursive)
 
 
 @dataclass(frozen=True)
@@ -68,6 +81,16 @@ class ColumnTest(NodeTest):
     """A bound step from a row to one of its columns, on the `attribute` axis."""
 
     column: Column
+
+
+@dataclass(frozen=True)
+class Routine:
+    """A function, operator, cast or type of PostgreSQL's, or of the user's, that a rule uses."""
+
+    catalog: Literal["pg_proc", "pg_operator", "pg_type"]
+    identity: str
+    """Its qualified name, with the types of its arguments, as `regprocedure` and the like read."""
+    volatility: Literal["immutable", "stable", "volatile"]
 
 
 Walk = tuple[Hop, ...]
@@ -92,6 +115,18 @@ class BoundRule:
     reads: Reads
     """What the verdict depends on, the target and the columns of links included."""
     message_reads: Reads
+    calls: tuple[Routine, ...] = ()
+    """What it asks of PostgreSQL. All of that must run with the rights of the table's owner."""
+
+    @property
+    def immutable(self) -> bool:
+        """The same rows always give the same verdict: it reads no clock, setting or sequence."""
+        return all(call.volatility == "immutable" for call in self.calls)
+
+    @property
+    def volatile(self) -> bool:
+        """Computing it may have an effect, such as using up a number of a sequence."""
+        return any(call.volatility == "volatile" for call in self.calls)
 
     @property
     def id(self) -> str:
@@ -139,6 +174,9 @@ class BoundField:
     corrects = False
     local = True
     line = None
+    calls = tuple[Routine, ...]()
+    immutable = True
+    volatile = False
 
     @property
     def reads(self) -> Reads:
