@@ -50,7 +50,14 @@ def compile_script(
     It reads the catalog and writes nothing. RuleSetError names a rule that SQL cannot enforce.
     """
     with _catalog(conn) as (fetch, search_path):
-        owner, objects = _generate(fetch, search_path, name, definition)
+        return compile_with(fetch, search_path, name, definition, transaction=transaction)
+
+
+def compile_with(
+    fetch: Fetch, search_path: list[str], name: str, definition: Definition, *, transaction: bool
+) -> str:
+    """`compile_script` for any driver. `search_path` is where to look for the rules' tables."""
+    owner, objects = _generate(fetch, search_path, name, definition)
     form, plan = objects.form, objects.plan
     tables = ", ".join(table.sql for table in plan.tables)
     statements = [
