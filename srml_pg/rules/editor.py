@@ -30,6 +30,7 @@ def add_rule(
     message: str | None = None,
     deferred: bool | None = False,
     on: str | Iterable[str] | None = None,
+    severity: str | None = None,
 ) -> str:
     """The file with one more short rule, after its others; for None, a new `srml-def` file.
 
@@ -54,6 +55,7 @@ def add_rule(
         "assert": assertion,
         "mode": None if mode is None or mode.lower() == "validate" else mode.lower(),
         "deferred": "true" if deferred else None,
+        "severity": None if severity is None or severity.lower() == "error" else severity.lower(),
         "message": message,
     }
     parent, lines = _placed(top, root, attributes(written))

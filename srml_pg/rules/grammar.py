@@ -37,6 +37,8 @@ class Shape(NamedTuple):
     text: bool = False
 
 
+_ANY_RULE = ("id", "mode", "on", "deferred", "severity")
+
 SHAPES = {
     "srml-def": Shape(children=("database", "rules-for")),
     "database": Shape(children=("tables", "references")),
@@ -45,8 +47,8 @@ SHAPES = {
     "references": Shape(children=("reference",)),
     "reference": Shape(("root", "root_key", "child", "child_key"), ("root_as", "child_as")),
     "rules-for": Shape(("root",), children=("rule-def", "rule")),
-    "rule": Shape((), ("id", "target", "value", "assert", "mode", "message", "on", "deferred")),
-    "rule-def": Shape(("name",), ("id", "mode", "match", "on", "deferred"), ("rule-instance",)),
+    "rule": Shape((), ("target", "value", "assert", "message", *_ANY_RULE)),
+    "rule-def": Shape(("name",), ("match", *_ANY_RULE), ("rule-instance",)),
     "rule-instance": Shape(children=("validation-error", "expr")),
     "validation-error": Shape(text=True),
     "expr": Shape(children=EXPRESSIONS, arity=1),
@@ -63,6 +65,8 @@ SHAPES = {
 CHOICES = {
     ("rule", "mode"): ("validate", "correct"),
     ("rule", "deferred"): ("true", "false", "1", "0"),
+    ("rule", "severity"): ("error", "warning"),
+    ("rule-def", "severity"): ("error", "warning"),
     ("rule-def", "mode"): ("validate", "correct"),
     ("rule-def", "deferred"): ("true", "false", "1", "0"),
     ("rule-def", "match"): ("all", "any"),

@@ -40,6 +40,8 @@ class Rule:
     deferred: bool = False
     line: int | None = None
     source: str | None = None
+    severity: str = "error"
+    """Or "warning": a failure is reported, but refuses no write and leaves a document valid."""
 
 
 @dataclass(frozen=True)

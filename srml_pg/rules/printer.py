@@ -21,6 +21,7 @@ def show_rule(rule: Rule) -> str:
         claims = [start + show_for(each.expr, rule.target) for each in rule.instances]
     notes = [f"on {' '.join(event for event in EVENTS if event in rule.on)}"] if rule.on else []
     notes += ["deferred"] if rule.deferred else []
+    notes += ["warning"] if rule.severity == "warning" else []
     line = f"{show_root(rule.root)}: " + ("; or " if rule.match_any else "; and ").join(claims)
     line += f" [{', '.join(notes)}]" if notes else ""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)

@@ -83,6 +83,7 @@ def read_rule(element: etree._Element, root: tree.NameTest, source: str | None) 
         deferred=attribute(element, "deferred") in ("true", "1"),
         line=element.sourceline,
         source=source,
+        severity=attribute(element, "severity") or "error",
     )
 
 

@@ -19,6 +19,7 @@ def with_rule(
     message: str | None,
     deferred: bool | None,
     on: str | None,
+    severity: str | None,
 ) -> str:
     if id is None or root is None:
         fail("22023", "a rule needs an id and a root")
@@ -33,6 +34,7 @@ def with_rule(
         message=message,
         deferred=deferred,
         on=on,
+        severity=severity,
     )
 
 

@@ -32,6 +32,15 @@ def test_a_new_file():
     ]
 
 
+def test_severity():
+    text = add_rule(None, "soft", "job", assertion="cost < 9", severity="WARNING")
+    text = add_rule(text, "hard", "job", assertion="cost < 99", severity="error")
+    assert [rule.severity for rule in read_definition(text).rules] == ["warning", "error"]
+    assert shown(text)["soft"] == "job: assert cost < 9 [warning]"
+    with pytest.raises(RuleSetError, match='unknown severity "warn"'):
+        add_rule(text, "other", "job", assertion="cost > 0", severity="warn")
+
+
 @pytest.mark.parametrize("root", ["part", "job"])
 @pytest.mark.parametrize(
     "text",

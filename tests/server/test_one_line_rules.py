@@ -37,6 +37,12 @@ def test_every_argument(billing):
     assert billing.column("SELECT message FROM srml.log") == ["Line 7 shrank"]
 
 
+def test_severity_is_stored_with_the_rule(billing):
+    billing.run("""SELECT srml.add_rule('rules', 'some', 'line', assert => 'qty > 0',
+                                        severity => 'warning')""")
+    assert 'severity="warning"' in billing.value("SELECT xsd FROM srml.rulesets")
+
+
 def test_editing_keeps_the_rest_of_the_text(billing):
     text = xsd("<!-- Agreed with accounts. -->", rules=["<!-- No returns. -->", POSITIVE])
     billing.load(text)
