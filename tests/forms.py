@@ -11,8 +11,15 @@ from srml_pg.rules.reader import read_definition
 
 SRML = "http://www.sed.inf.u-szeged.hu/SRMLSchema"
 
-FORMS = ["extension", "python", "compiled", "compiled18"]
-"""`python` is the extension with generated SQL switched off."""
+_DATABASES = {
+    "extension": "db",
+    "extension18": "srml_db18",
+    "python": "db",
+    "compiled": "bare_db",
+    "compiled18": "db18",
+}
+FORMS = list(_DATABASES)
+"""`python` is the extension with generated SQL switched off, and `18` is PostgreSQL's version."""
 
 
 def rule(root, id, **attributes):
@@ -96,5 +103,5 @@ def refused(conn, sql, parameters=None):
 
 
 def site_for(form, request):
-    fixture = {"compiled": "bare_db", "compiled18": "db18"}.get(form, "db")
-    return Site(form, request.getfixturevalue(fixture), request.getfixturevalue("connect"))
+    admin = request.getfixturevalue(_DATABASES[form])
+    return Site(form, admin, request.getfixturevalue("connect"))

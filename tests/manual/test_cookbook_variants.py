@@ -8,7 +8,7 @@ from tests.manual.pages import ROOT, examples_of
 PAGE = (ROOT / "docs" / "cookbook.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("form", ["extension", "compiled", "compiled18"])
+@pytest.mark.parametrize("form", ["extension", "extension18", "compiled", "compiled18"])
 def test_they_do_what_the_prose_says(form, request):
     site = site_for(form, request)
 

@@ -22,7 +22,9 @@ from tests.triggers.billing import (
 from tests.triggers.interleaving import LEVELS, Writer
 
 # The locks are the same with and without generated expressions.
-pytestmark = pytest.mark.parametrize("site", ["extension", "compiled", "compiled18"], indirect=True)
+pytestmark = pytest.mark.parametrize(
+    "site", ["extension", "extension18", "compiled", "compiled18"], indirect=True
+)
 
 LOST = {"23514", "40001", "40P01"}
 RESET = """WITH l AS (DELETE FROM line) DELETE FROM invoice; DELETE FROM customer;
