@@ -8,11 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "0.2.0"
-__all__ = ["RuleSet", "RuleSetError", "Violation", "install", "load", "violations_of"]
+__all__ = ["RuleSet", "RuleSetError", "Violation", "install", "load", "try_write", "violations_of"]
 
 if TYPE_CHECKING:
     from srml_pg.client.installation import install
     from srml_pg.client.rulesets import load
+    from srml_pg.client.trial import try_write
     from srml_pg.client.violations import Violation, violations_of
     from srml_pg.documents.ruleset import RuleSet
     from srml_pg.errors import RuleSetError
@@ -23,6 +24,7 @@ else:
         "Violation": "client.violations",
         "install": "client.installation",
         "load": "client.rulesets",
+        "try_write": "client.trial",
         "violations_of": "client.violations",
     }
 

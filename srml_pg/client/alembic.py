@@ -6,19 +6,25 @@ Each wraps the script that the command line uses, and works with `--sql` too.
 from __future__ import annotations
 
 import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from alembic.autogenerate import comparators
 from alembic.operations import MigrateOperation, Operations, ops
 from alembic.util import DispatchPriority
+from sqlalchemy import Connection, CursorResult
 from sqlalchemy.dialects.postgresql.base import ischema_names
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.types import NullType
 
-from srml_pg.client.connections import synchronous
 from srml_pg.client.rulefiles import Source, read_rules
 from srml_pg.client.rulesets import drop_script, load_script
 from srml_pg.client.script import install_script, uninstall_script
+from srml_pg.plan.catalog import Fetch
+from srml_pg.plan.quoting import dollar_quoted, literal
 
 File = str | os.PathLike[str]
 
@@ -72,11 +78,12 @@ class ScriptOp(MigrateOperation):
         connection. `script` is the saved output of `srml-pg compile --no-transaction`, and is
         used offline or when there is no `source`.
         """
-        from srml_pg.client.compiled import compile_script
+        from srml_pg.client.compiled import compile_with
 
         if source is not None and not operations.get_context().as_sql:
-            conn = operations.get_bind().connection.driver_connection
-            text = compile_script(synchronous(conn), name, read_rules(source), transaction=False)
+            definition = read_rules(source)
+            with _catalog(operations.get_bind()) as (fetch, search_path):
+                text = compile_with(fetch, search_path, name, definition, transaction=False)
         elif script is not None:
             text = Path(script).read_text(encoding="utf-8-sig")
             # Its COMMIT would end the migration's transaction halfway.
@@ -104,14 +111,41 @@ def _run(operations: Operations, operation: ScriptOp) -> None:
     if context.as_sql:
         context.impl.static_output(operation.script)
         return
+    conn, script = operations.get_bind(), operation.script
+    if not conn.dialect.driver.startswith("psycopg"):
+        # asyncpg prepares what it is given, which must then be one statement. psycopg is spared
+        # this, because its errors print their context, and that would be the whole script.
+        script = f"DO {dollar_quoted(f'BEGIN EXECUTE {dollar_quoted(script)}; END')}"
     try:
-        operations.get_bind().exec_driver_sql(
-            operation.script, execution_options={"no_parameters": True}
-        )
+        _execute(conn, script)
     except DBAPIError as error:
         # SQLAlchemy prints the statement after the cause, and this one may hold the whole engine.
         error.statement = operation.script.partition("\n")[0] + " ..."
         raise
+
+
+def _execute(conn: Connection, sql: str) -> CursorResult[Any]:
+    return conn.exec_driver_sql(sql, execution_options={"no_parameters": True})
+
+
+@contextmanager
+def _catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
+    """A way to read the catalog, and the migration's search path, which is put back afterwards."""
+
+    def fetch(sql: str, parameters: Sequence[str]) -> list[str]:
+        # Each driver marks parameters in its own way, and all of them read a literal alike.
+        sql = re.sub(r"\$(\d+)", lambda mark: literal(parameters[int(mark[1]) - 1]), sql)
+        return list(_execute(conn, sql).scalars())
+
+    with ExitStack() as undo:
+        if getattr(conn.connection.dbapi_connection, "autocommit", False):
+            _execute(conn, "BEGIN")
+            undo.callback(_execute, conn, "ROLLBACK")
+        else:
+            undo.callback(conn.begin_nested().rollback)
+        search_path = fetch("SELECT pg_catalog.unnest(pg_catalog.current_schemas(false))", ())
+        _execute(conn, "SET LOCAL search_path = pg_catalog, pg_temp")
+        yield fetch, search_path
 
 
 # The type of a column in the generated tables, which reflection would warn about.

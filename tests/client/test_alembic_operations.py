@@ -1,29 +1,38 @@
+import asyncio
 import io
+from contextlib import nullcontext
 
 import psycopg
 import pytest
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
-from sqlalchemy import create_engine
 from sqlalchemy.exc import DBAPIError
-from sqlalchemy.pool import NullPool
 
 import srml_pg.alembic
 from srml_pg.cli.main import main
+from tests.client.drivers import DIALECTS, SYNC_DIALECTS, engine_for
 from tests.client.shop import ITEM, TWICE, dump, psql, rules, value
 
 MESSAGE = "100% %s %(x)s :name \\:x $$ $srml$ ; 'é'"
 TEXT = rules("<!--\ttab -->", TWICE, f'<srml:rule id="odd" assert="qty > 0" message="{MESSAGE}"/>')
 
 
-def online(conn, migrate):
-    engine = create_engine(
-        "postgresql+psycopg://", creator=lambda: psycopg.connect(conn.info.dsn), poolclass=NullPool
-    )
-    with engine.connect() as connection:
+def online(conn, migrate, dialect="psycopg"):
+    def run(connection):
         context = MigrationContext.configure(connection)
         with context.begin_transaction():
             migrate(Operations(context))
+
+    async def run_awaiting():
+        async with engine.connect() as connection:
+            await connection.run_sync(run)
+
+    engine = engine_for(dialect, conn)
+    if dialect in SYNC_DIALECTS:
+        with engine.connect() as connection:
+            run(connection)
+    else:
+        asyncio.run(run_awaiting())
 
 
 def offline(migrate):
@@ -41,13 +50,15 @@ def conn(bare_db):
     return bare_db
 
 
-@pytest.fixture(params=["online", "offline"])
+@pytest.fixture(params=[*DIALECTS, "offline"])
 def run(request, conn, pg_bin):
     def through_psql(migrate):
         done = psql(pg_bin, conn, offline(migrate), PGCLIENTENCODING="UTF8")
         assert done.returncode == 0, done.stderr
 
-    return through_psql if request.param == "offline" else lambda migrate: online(conn, migrate)
+    if request.param == "offline":
+        return through_psql
+    return lambda migrate: online(conn, migrate, request.param)
 
 
 @pytest.fixture
@@ -79,13 +90,31 @@ def test_upgrade_and_downgrade(conn, run, file, pg_bin):
     assert dump(pg_bin, conn) == before
 
 
-def test_a_failed_migration_leaves_nothing(conn):
+@pytest.mark.parametrize("dialect", ["psycopg2", "psycopg", "asyncpg"])
+def test_a_failed_migration_leaves_nothing(conn, dialect):
+    def upgrade(op):
+        op.install_srml()
+        op.load_ruleset("a", rules(TWICE, root="nowhere"))
+
     with pytest.raises(DBAPIError, match="nowhere") as caught:
-        online(
-            conn, lambda op: (op.install_srml(), op.load_ruleset("a", rules(TWICE, root="nowhere")))
-        )
-    assert "rules-for" not in caught.value.statement
+        online(conn, upgrade, dialect)
+    assert "rules-for root" not in str(caught.value)
     assert value(conn, "SELECT to_regnamespace('srml')") is None
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+@pytest.mark.parametrize("autocommit", [False, True])
+def test_compiling_sees_the_migration_and_keeps_its_search_path(bare_db, dialect, autocommit):
+    def upgrade(op):
+        with op.get_context().autocommit_block() if autocommit else nullcontext():
+            op.execute('CREATE SCHEMA "it\'s $1"')
+            op.execute('SET search_path = "it\'s $1"')
+            op.execute(ITEM)
+            op.compile_ruleset("shop", TEXT)
+            op.execute("INSERT INTO item VALUES (1, 3)")
+
+    online(bare_db, upgrade, dialect)
+    assert value(bare_db, 'SELECT twice FROM "it\'s $1".item') == 6
 
 
 def test_the_compiled_form(conn, run, file, pg_bin, capsys):

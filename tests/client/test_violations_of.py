@@ -4,6 +4,7 @@ import psycopg
 import pytest
 
 import srml_pg
+from tests.client.drivers import DRIVERS, done, opened
 from tests.client.shop import ITEM, rules
 
 RULE = '<srml:rule id="twice" target="twice" value="qty * 2" message="Not double" deferred="{}"/>'
@@ -14,20 +15,20 @@ EXPECTED = srml_pg.Violation(
 
 
 @pytest.mark.parametrize("deferred", ["false", "true"])
-def test_sync_and_async_at_the_statement_and_at_commit(db, deferred):
+def test_every_driver_at_the_statement_and_at_commit(db, deferred):
     db.execute(ITEM)
     srml_pg.load(db, "shop", rules(RULE.format(deferred)))
 
-    async def write():
-        async with await psycopg.AsyncConnection.connect(db.info.dsn) as conn:
-            await conn.execute(BAD)
+    async def refusal(driver, sql):
+        async with opened(driver, db) as (conn, execute):
+            with pytest.raises(Exception, match=r"Validation Error|by zero") as caught:
+                await done(execute(sql))
+                await done(conn.commit())
+        return srml_pg.violations_of(caught.value)
 
-    with pytest.raises(psycopg.IntegrityError) as sync, db.transaction():
-        db.execute(BAD)
-    with pytest.raises(psycopg.IntegrityError) as asynchronous:
-        asyncio.run(write())
-    assert srml_pg.violations_of(sync.value) == [EXPECTED]
-    assert srml_pg.violations_of(asynchronous.value) == [EXPECTED]
+    for driver in DRIVERS:
+        assert asyncio.run(refusal(driver, BAD)) == [EXPECTED], driver
+        assert asyncio.run(refusal(driver, "SELECT 1 / 0")) == [], driver
 
 
 @pytest.mark.parametrize(
@@ -48,4 +49,10 @@ def test_other_database_errors_have_none(bare_db, statement):
 
 @pytest.mark.parametrize("error", [ValueError("no"), psycopg.errors.CheckViolation("by hand")])
 def test_other_exceptions_have_none(error):
+    assert srml_pg.violations_of(error) == []
+
+
+def test_an_error_that_is_its_own_cause_has_none():
+    error = ValueError()
+    error.__cause__ = error
     assert srml_pg.violations_of(error) == []
