@@ -14,7 +14,7 @@ COMMENT ON TABLE srml._log IS 'Private: see srml.log';
 COMMENT ON TABLE srml._builds IS 'Private: the objects generated for each rule set';
 COMMENT ON TABLE srml._bindings IS 'Private: the tables that each rule set''s names stand for';
 COMMENT ON TABLE srml._rules IS 'Private: see srml.rules';
-COMMENT ON TABLE srml._loads IS 'Private: one row, written by each load so that loads take turns';
+COMMENT ON TABLE srml._loads IS 'Private: one row, written by each load so that loads run one at a time';
 COMMENT ON TYPE srml._violation IS 'The columns of srml.violations and srml.repair';
 COMMENT ON INDEX srml._history_ruleset IS 'Private: finds the versions of a rule set';
 
@@ -176,7 +176,7 @@ FOR EACH ROW EXECUTE FUNCTION srml._stamp();
 COMMENT ON TRIGGER "~stamp" ON srml.rulesets IS 'Records the writer, who must own the tables';
 CREATE OR REPLACE TRIGGER queue BEFORE INSERT OR UPDATE OR DELETE ON srml.rulesets
 FOR EACH STATEMENT EXECUTE FUNCTION srml._queue_up();
-COMMENT ON TRIGGER queue ON srml.rulesets IS 'Changes to rules take turns';
+COMMENT ON TRIGGER queue ON srml.rulesets IS 'Changes to rules run one at a time';
 CREATE OR REPLACE TRIGGER authorize BEFORE TRUNCATE ON srml.rulesets
 FOR EACH STATEMENT EXECUTE FUNCTION srml._authorize_all();
 COMMENT ON TRIGGER authorize ON srml.rulesets IS 'The writer must own every table that has rules';

@@ -120,13 +120,13 @@ def _before_commit(session: Session) -> None:
     for conn, by_mapper in _loaded(session, session.info.pop(_WRITTEN, set())).items():
         if getattr(conn.connection.dbapi_connection, "autocommit", False):
             continue
-        rehearsal = conn.begin_nested()
+        savepoint = conn.begin_nested()
         try:
             with suppress(IntegrityError):
                 conn.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
                 _reread(session, conn, by_mapper)
         finally:
-            rehearsal.rollback()
+            savepoint.rollback()
 
 
 def _loaded(

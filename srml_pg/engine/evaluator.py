@@ -1,4 +1,4 @@
-"""Evaluates one expression. For rules, which run many times, see `judging`."""
+"""Evaluates one expression. For rules, which run many times, see `engine.judge`."""
 
 from __future__ import annotations
 

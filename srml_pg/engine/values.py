@@ -72,7 +72,7 @@ def spell(value: Value) -> str:
 def parse(text: str, kind: Kind) -> Value:
     """Read text as a value of `kind`, or raise CannotCompute.
 
-    No text gives NaN or an infinite number; `storing.read` does that for typed data.
+    No text gives NaN or an infinite number; `coercion.read` does that for typed data.
     """
     value: Value | None
     if kind is Kind.NUMBER:

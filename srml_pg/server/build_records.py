@@ -42,11 +42,11 @@ def _bindings(member: Member) -> Iterator[dict[str, Any]]:
             yield {"relation": regclass(*name), "pins": before, "reads": [], "partitions": []}
         return
     for table in member.binding.tables:
-        pins = table_records.described(member.binding, table)
+        description = table_records.described(member.binding, table)
         yield {
             "relation": regclass(table.schema, table.name),
-            "pins": pins,
-            "reads": sorted(pins["meanings"]),
+            "pins": description,
+            "reads": sorted(description["meanings"]),
             "partitions": [regclass(schema, name) for schema, name, _ in table.partitions],
         }
 

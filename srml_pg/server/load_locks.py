@@ -34,7 +34,7 @@ class _Busy(Exception):
     pass
 
 
-def take_turn() -> None:
+def lock_rulesets() -> None:
     """Loads go one at a time. It is a write so that an older snapshot gets 40001, where it would
     otherwise build from rule sets that are out of date."""
     execute("LOCK TABLE srml._loads IN EXCLUSIVE MODE")

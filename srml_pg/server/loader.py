@@ -15,7 +15,7 @@ from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import holds, query
 from srml_pg.server.errors import fail
 from srml_pg.server.installer import apply
-from srml_pg.server.load_locks import take_turn
+from srml_pg.server.load_locks import lock_rulesets
 from srml_pg.server.stored_rulesets import Stored
 
 _UNBUILT = f"""
@@ -59,7 +59,7 @@ def synchronize(event: str) -> None:
     # A restore inserts rows that are built already, perhaps before the record that says so.
     if event == "INSERT" and not query(_UNBUILT, event):
         return
-    take_turn()
+    lock_rulesets()
     written = [Stored(**row) for row in query(_UNBUILT, event)]
     gone = list(query(_GONE))
     before = {row["ruleset"]: row for row in gone}
@@ -90,7 +90,7 @@ def synchronize(event: str) -> None:
 def rebuild() -> None:
     rows = [Stored(**row) for row in query(f"SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets")]
     if in_force := [row for row in rows if row.enforcement != "off"]:
-        take_turn()
+        lock_rulesets()
         apply(list(map(as_it_was, in_force)), [])
 
 

@@ -20,7 +20,7 @@ from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import execute, fetch, holds, query, texts
 from srml_pg.server.errors import fail, pass_on
 from srml_pg.server.installer import apply
-from srml_pg.server.load_locks import take_turn
+from srml_pg.server.load_locks import lock_rulesets
 from srml_pg.server.stored_rulesets import Stored
 from srml_pg.triggers.generate import rescan_function
 
@@ -60,7 +60,7 @@ _STORED_ROWS = (
 
 
 def follow(builds: list[str], refilled: list[str]) -> None:
-    take_turn()
+    lock_rulesets()
     listed = json.dumps(builds)
     rescans: list[Rescan] = [(row["relation"], row["part"]) for row in query(_MOVED, listed)]
     sql = f"SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets WHERE _build IN ({_BUILDS})"

@@ -76,14 +76,14 @@ def parsed(stored: Stored, earlier: Any = None, *, check: bool = False) -> Parse
     if cached and _versions(list(cached.versions)) == cached.versions:
         return cached
     own = recorded(stored.build)
-    pinned: dict[str, str] = (own or earlier or {}).get("includes", {})
+    earlier_includes: dict[str, str] = (own or earlier or {}).get("includes", {})
     includes: dict[str, str] = {}
 
     def resolve(location: str, base: str | None) -> tuple[str, str]:
         key = json.dumps([base, location])
         names = _candidates(location, base or "")
-        if key in pinned:
-            names = [pinned[key], *([] if own else names)]
+        if key in earlier_includes:
+            names = [earlier_includes[key], *([] if own else names)]
         for name in names:
             for text in fetch("SELECT xsd FROM srml.rulesets WHERE name = $1", [name]):
                 includes[key] = name

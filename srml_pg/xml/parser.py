@@ -1,7 +1,7 @@
 """The one place that decodes and parses XML, for rule files and documents alike.
 
 Nothing is ever fetched. libxml2's own bounds stay on: 256 levels of elements, 10 MB in one text
-node, and its cap on how far entities may multiply the input. `entities.py` adds to the last.
+node, and its cap on how far entities may multiply the input. `dtd.py` adds to the last.
 """
 
 from __future__ import annotations

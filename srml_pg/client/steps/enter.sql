@@ -1,4 +1,4 @@
--- Pin the settings that decide what this script means. Its last step puts the caller's back.
+-- Fix the settings that decide what this script means. Its last step puts the caller's back.
 SELECT pg_catalog.set_config('srml.install_settings', pg_catalog.json_build_object(
     'search_path', pg_catalog.current_setting('search_path'),
     'client_min_messages', pg_catalog.current_setting('client_min_messages'),
