@@ -3,13 +3,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench system
+.PHONY: demo test quick lint bench system
 
 demo: .venv/.demo-installed
 	$(BIN)/srml-pg demo
 
 test: lint
 	$(BIN)/pytest -n 2
+
+# For use between commits: the language and documents whole, and the everyday paths on a server.
+QUICK := test_layers.py xml xsd expressions rules engine documents plan rows \
+	triggers/test_corrections.py triggers/test_errors.py triggers/test_events.py \
+	manual/test_manual_pages.py
+quick: lint
+	$(BIN)/pytest -n 2 --form extension $(addprefix tests/,$(QUICK))
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 # Build from the project's root: docker build -f docker/Dockerfile -t srml-pg .
-ARG POSTGRES=17-bookworm
+# The default has the major version and the Python that the tests run on.
+ARG POSTGRES=18-bookworm
 
 # The server never needs the client, so it stays in this stage.
 FROM postgres:${POSTGRES} AS extension

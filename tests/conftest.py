@@ -17,6 +17,7 @@ from pytest_postgresql.janitor import DatabaseJanitor
 from srml_pg.client.binaries import embedded_server
 from srml_pg.client.script import install_script
 from srml_pg.client.throwaway import throwaway_server
+from tests.forms import FORMS
 from tests.installations import unpacked_postgresql_18
 
 _numbers = itertools.count(1)
@@ -28,6 +29,23 @@ def pytest_addoption(parser):
         action="store_true",
         help="use PostgreSQL 18 with PL/Python wherever a test would use the installed server",
     )
+    parser.addoption(
+        "--form",
+        action="append",
+        choices=FORMS,
+        help="of the tests that run in several forms, keep only this form; may be repeated",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    unwanted = [form for form in FORMS if form not in (config.getoption("--form") or FORMS)]
+
+    def is_wanted(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return not any(value in unwanted for value in parameters.values())
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 def pytest_configure():
