@@ -158,6 +158,7 @@ def _column(found: dict[str, Any]) -> Column:
         generated=found["generated"],
         virtual=found["virtual"],
         is_array=found["is_array"],
+        sortable=known is not None or found["sortable"],
     )
 
 

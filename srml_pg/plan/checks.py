@@ -49,12 +49,13 @@ class Hop(NodeTest):
 
     The step's axis is `parent` or `child` accordingly. With `preceding-sibling` or
     `following-sibling` it goes to the other children of the row's parent, in key order.
+    A recursive hop is on the axis `ancestor` or `descendant`, with or without `-or-self`.
     """
 
     link: Link
     up: bool
     recursive: bool = False
-    """One or more steps along a table's link to itself: the axis `ancestor` or `descendant`."""
+    """One or more steps along a table's link to itself."""
 
     @property
     def table(self) -> Table:
@@ -74,6 +75,10 @@ class Hop(NodeTest):
     @property
     def back(self) -> Hop:
         return Hop(self.link, not self.up, self.recursive)
+
+    def matches(self, near: str, far: str) -> str:
+        """The join condition for one step from the alias `near` to the alias `far`."""
+        return self.link.matches(far, near) if self.up else self.link.matches(near, far)
 
 
 @dataclass(frozen=True)

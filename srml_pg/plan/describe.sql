@@ -33,6 +33,9 @@ SELECT json_build_object(
         SELECT json_build_object(
             'name', a.attname, 'schema', tn.nspname, 'type', t.typname, 'modifier', d.modifier,
             'not_null', a.attnotnull, 'is_array', t.typcategory = 'A',
+            'sortable', EXISTS (
+                SELECT FROM pg_opclass c JOIN pg_am m ON m.oid = c.opcmethod AND m.amname = 'btree'
+                WHERE c.opcintype = t.oid AND c.opcdefault),
             'labels', CASE WHEN t.typtype = 'e' THEN ARRAY(
                 SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) END,
             'collation', (

@@ -44,6 +44,19 @@ def declared(
     return link
 
 
+def by_value(reader: Table, pairs: Sequence[tuple[Column, Column]], read: Table) -> Link:
+    """The link that equalities make. Each pair is a column of `reader` and one of `read`."""
+    pairs = sorted(pairs, key=lambda pair: pair[1].name)
+    own, other = tuple(a for a, _ in pairs), tuple(b for _, b in pairs)
+    return Link(reader, own, read, other, by_value=True)
+
+
+def can_link(one: Column, other: Column) -> bool:
+    """Whether equal values of the two columns are one key, which a writer can lock."""
+    alike = all(getattr(one, a) == getattr(other, a) for a in ("key_type", "collation", "equals"))
+    return alike and one.sortable
+
+
 def require_one_parent(link: Link) -> None:
     names = {column.name for column in link.parent_key}
     if not any(names.issuperset(key) for key in link.parent.unique_keys):

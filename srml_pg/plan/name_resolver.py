@@ -115,6 +115,31 @@ class Mapping:
             raise _ambiguous(name or "..", [self._describe(hop) for hop in found], hint)
         return self.use_hop(found[0], name)
 
+    def referent(self, table: Table, column: Column) -> Hop | None:
+        """The way to the row that `column` refers to, alone or as part of a longer key."""
+        keys = [key for key in table.foreign_keys if column.name in key.columns]
+        parents = [key.parent for key in keys if self._earlier.allows_table(key.parent)]
+        found = [Hop(link, True) for _, link in self._declared if link.child == table]
+        found += (hop for parent in parents for hop in self._expand(table, parent, True))
+        found = [hop for hop in dict.fromkeys(found) if column in hop.near]
+        found = [hop for hop in found if len(hop.near) == 1] or found
+        if len(found) > 1:
+            hint = "Choose one with parent::name, or with //name[... = current()/...]."
+            raise _ambiguous(f"{column.name}/", [self._describe(hop) for hop in found], hint)
+        return self.use_hop(found[0], None) if found else None
+
+    def by_value(self, table: Table, pairs: Sequence[tuple[Column, Column]], other: Table) -> Hop:
+        """The way to the rows of `other` that are equal in `pairs`: a foreign key, if one fits."""
+        for up in (False, True):
+            for hop in self._expand(table, name_of(other), up):
+                if set(zip(hop.near, hop.far, strict=True)) == set(pairs):
+                    return self.use_hop(hop, None)
+        return Hop(links.by_value(table, pairs, other), False)
+
+    def has(self, table: Table, name: str) -> bool:
+        """Whether `name` is a column of the table, or rows that refer to it."""
+        return bool(self._columns(table, name) or self.hops(table, name, up=False))
+
     def use_hop(self, hop: Hop, written: str | None) -> Hop:
         self._use(_STEP + (written or hop.table.name), hop.table)
         self.pins.add_link(hop.link)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
 
 from srml_pg.errors import RuleSetError
 from srml_pg.expressions import tree
+from srml_pg.expressions.targets import joined, parts_of
 from srml_pg.expressions.tree import Expr, KindTest, NameTest, Step
+from srml_pg.plan import equalities, links
 from srml_pg.plan.checks import ColumnTest, Hop, Reads, Walk
 from srml_pg.plan.name_resolver import Mapping
+from srml_pg.plan.routes import move, route
 from srml_pg.plan.tables import Column, Table
 
 MAX_WALKS = 200
@@ -18,6 +20,9 @@ MAX_WALKS = 200
 
 _ACCEPT_ROWS = {"count", "exists", "empty", "not", "boolean", "name", "local-name", "namespace-uri"}
 _ANY_DEPTH = Step("descendant-or-self", KindTest("node"))
+_ANYWHERE = tree.Path(tree.Root(), _ANY_DEPTH)
+_TO_ROW = Step("parent", KindTest("node"))
+_CURRENT = tree.Call("current")
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,13 @@ class PathBinder:
         self.reads: Reads = {(): frozenset()}
         self._mapping = mapping
         self._row = Place((), table)
+        self._outermost = (self._row,)
         self._target = target
 
     def bind(self, expr: Expr, *, value: bool) -> Expr:
         """With `value`, the result is used as a value, which a row does not have."""
         bind = self._value if value else self._bind
-        return bind(expr, (self._row,), {tree.OLD: (self._row,)})[0]
+        return bind(expr, self._outermost, {tree.OLD: (self._row,)})[0]
 
     def read(self, walk: Walk, columns: Iterable[Column]) -> None:
         self.reads[walk] = self.reads.get(walk, frozenset()).union(columns)
@@ -76,8 +82,8 @@ class PathBinder:
                 return expr, here
             case tree.Root():
                 raise RuleSetError(
-                    "a path that starts with / would read a whole table",
-                    hint="Start from the row: go up with .. or parent::name, and down by name.",
+                    "a database has no root for a path to start from",
+                    hint="Write //name for the rows of a table, as in //rate[code = 'EUR'].",
                 )
             case tree.Target():
                 return expr, (replace(self._row, column=self._target),)
@@ -87,6 +93,12 @@ class PathBinder:
                 return expr, (self._row,)
             case Step():
                 return self._step(expr, here, variables)
+            case tree.Path(left, Step("child", NameTest(str(name))) as step) if left == _ANYWHERE:
+                path, places = self._anywhere(self._mapping.table(name), step.predicates, variables)
+                first, *steps = parts_of(path)
+                # So that a total over it has the same tree as a total over the row's children.
+                plain = first == _CURRENT and here is self._outermost
+                return joined(steps) if plain else path, places
             case tree.Path(tree.Path(left, middle), Step("child") as step) if middle == _ANY_DEPTH:
                 start, places = bind(left)
                 rest, places = self._step(replace(step, axis="//"), places, variables)
@@ -96,7 +108,7 @@ class PathBinder:
                 if not places:
                     raise _not_nodes()
                 right, places = bind(right, places)
-                return tree.Path(left, right), places
+                return _path(left, right), places
             case tree.Filter(base, predicates):
                 base, places = bind(base)
                 return tree.Filter(base, tuple(bind(p, places)[0] for p in predicates)), places
@@ -129,13 +141,56 @@ class PathBinder:
         if len({(place.table, place.column is None) for place in here}) > 1:
             raise RuleSetError("a step follows rows of different tables; write a path for each")
         moves = self._moves(step, here[0])
-        for move in moves:
-            here = tuple(dict.fromkeys(self._arrive(place, move) for place in here))
+        for each in moves:
+            reached = [self._arrive(place, each) for place in here]
+            here = tuple(dict.fromkeys([*here, *reached] if "-or-self" in each.axis else reached))
         predicates = tuple(self._bind(p, here, variables)[0] for p in step.predicates)
-        if len(moves) == 1 or (moves and step.axis == "//"):
+        if len(moves) == 1 or (moves and step.axis in ("//", "child", "attribute")):
             moves[-1], predicates = replace(moves[-1], predicates=predicates), ()
-        path: Expr = reduce(tree.Path, moves) if moves else tree.ContextItem()  # type: ignore[arg-type]
+        path = joined(list(moves))
         return tree.Filter(path, predicates) if predicates else path, here
+
+    def _anywhere(
+        self, table: Table, predicates: tuple[Expr, ...], variables: Variables
+    ) -> tuple[Expr, Places]:
+        """`//table[...]`, as a hop from the row to which its equalities tie it."""
+        starts: dict[tuple[Expr, Place], list[tuple[Column, Column, Expr]]] = {}
+        for equality, step, other in equalities.candidates(predicates):
+            far, near = self._own_column(table, step), self._one_column(other, variables)
+            if far and near and near[1].column and links.can_link(near[1].column, far):
+                found = starts.setdefault((near[0], replace(near[1], column=None)), [])
+                if not any(a == near[1].column or b == far for a, b, _ in found):
+                    found.append((near[1].column, far, equality))
+        starts[_CURRENT, self._row] = starts.get((_CURRENT, self._row), [])
+        (start, place), found = max(starts.items(), key=lambda each: len(each[1]))
+        step = move(self._mapping.by_value(place.table, [(a, b) for a, b, _ in found], table))
+        here = (self._arrive(place, step),)
+        # A collation may take more texts for equal than rules do, so its equality is kept.
+        used = {id(equality) for _, far, equality in found if not far.collation}
+        rest = equalities.without(predicates, lambda part: id(part) in used)
+        bound = tuple(self._bind(predicate, here, variables)[0] for predicate in rest)
+        return tree.Path(start, replace(step, predicates=bound)), here
+
+    def _own_column(self, table: Table, step: Step) -> Column | None:
+        name = step.test.local if isinstance(step.test, NameTest) else None
+        if name and step.axis == "attribute":
+            return self._mapping.column(table, name)
+        if not (name and step.axis == "child" and self._mapping.has(table, name)):
+            return None
+        found = self._mapping.child(table, name)
+        return found if isinstance(found, Column) else None
+
+    def _one_column(self, path: Expr, variables: Variables) -> tuple[Expr, Place] | None:
+        """The way to a row and the place of its column, if `path` is sure to give at most one."""
+        first = parts_of(path)[0]
+        if not (first == _CURRENT or isinstance(first, tree.Variable)):
+            return None
+        bound, places = self._bind(path, (), variables)
+        *way, last = parts_of(bound)
+        if len(places) > 1 or not (isinstance(last, Step) and isinstance(last.test, ColumnTest)):
+            return None
+        narrow = all(isinstance(s, Step) and s.axis in ("parent", "attribute") for s in way[1:])
+        return (joined(way), places[0]) if narrow else None
 
     def _moves(self, step: Step, at: Place) -> list[Step]:
         """The bound steps that do what `step` does."""
@@ -144,26 +199,28 @@ class PathBinder:
         anything = test == KindTest("node") or (isinstance(test, NameTest) and name is None)
         itself = anything or bool(name and mapping.answers_to(table, name))
         if at.column:
-            row = Step("parent", KindTest("node"))
             if (axis, test) in (("child", KindTest("text")), ("self", KindTest("node"))):
                 return []
             if axis == "parent" and itself:
-                return [row]
+                return [_TO_ROW]
             if axis == "ancestor" and name:
-                return [row] if itself else [row, *self._moves(step, Place(at.walk, table))]
+                rest = [] if itself else self._moves(step, Place(at.walk, table))
+                return [_TO_ROW, *rest]
+            if name and (hop := mapping.referent(table, at.column)):
+                return [_TO_ROW, move(hop), *self._moves(step, Place(at.walk, hop.table))]
             raise RuleSetError(
                 f'the column "{at.column.name}" has nothing below or beside it',
                 hint=f"A slash makes a path. To divide, write {at.column.name} div {name or 'x'}.",
             )
-        if axis in ("self", "ancestor-or-self", "descendant-or-self") and itself:
-            if axis == "self" or (name and not self._routes(table, name, "ancestor" in axis)):
+        if axis == "self":
+            if itself:
                 return []
         elif axis == "attribute" and name:
-            return [_move(mapping.column(table, name))]
+            return [move(mapping.column(table, name))]
         elif axis == "child" and name:
-            return [_move(mapping.child(table, name))]
+            return [move(mapping.child(table, name))]
         elif axis == "parent" and (name or anything):
-            return [_move(mapping.hop(table, name, up=True))]
+            return [move(mapping.hop(table, name, up=True))]
         elif axis.endswith("-sibling") and name and itself:
             if len(parents := mapping.hops(table, None, up=True)) > 1:
                 raise RuleSetError(
@@ -173,62 +230,40 @@ class PathBinder:
                 )
             return [Step(axis, mapping.hop(table, None, up=True).back)]
         elif name and (axis == "//" or axis.startswith(("ancestor", "descendant"))):
-            return [_move(hop) for hop in self._route(table, name, axis.startswith("ancestor"))]
+            return route(mapping, table, name, axis)
         raise RuleSetError(
             f"a step on the {axis} axis from {table.label} does not name the rows that it reads",
             hint="Name a column, a child table or a parent: qty, count(line), parent::cart.",
         )
 
-    def _routes(self, table: Table, name: str, up: bool) -> list[Walk]:
-        """Ways to the table called `name` in one direction. Two are enough to refuse the step."""
-        found: list[Walk] = []
-        visits: dict[Table, int] = {}
-        pending: list[Walk] = [()]
-        while pending:
-            walk = pending.pop(0)
-            at = walk[-1].table if walk else table
-            visits[at] = visits.get(at, 0) + 1
-            if visits[at] <= 2:
-                found += [(*walk, hop) for hop in self._mapping.hops(at, name, up=up)]
-                pending += [(*walk, hop) for hop in self._mapping.hops(at, None, up=up)]
-        return found
-
-    def _route(self, table: Table, name: str, up: bool) -> Walk:
-        routes = self._routes(table, name, up)
-        if len(routes) > 1:
-            raise RuleSetError(
-                f'"{name}" is reached from {table.label} in several ways, or at any depth',
-                hint="Spell out the steps. A total over a tree is a rule on each row's children.",
-            )
-        if not routes:
-            return (self._mapping.hop(table, name, up=up),)
-        return tuple(
-            self._mapping.use_hop(h, name if h is routes[0][-1] else None) for h in routes[0]
-        )
-
-    def _arrive(self, place: Place, move: Step) -> Place:
-        if isinstance(move.test, ColumnTest):
-            self.read(place.walk, [move.test.column])
-            return replace(place, column=move.test.column)
-        if not isinstance(move.test, Hop):
+    def _arrive(self, place: Place, step: Step) -> Place:
+        if isinstance(step.test, ColumnTest):
+            self.read(place.walk, [step.test.column])
+            return replace(place, column=step.test.column)
+        if not isinstance(step.test, Hop):
             return replace(place, column=None)
-        hop = move.test
-        if move.axis.endswith("-sibling"):
+        hop = step.test
+        if step.axis.endswith("-sibling"):
             self.read(place.walk, map(place.table.column, place.table.key))
-            place = self._arrive(place, _move(hop.back))
-        if hop.up and place.walk[-1:] == (hop.back,):
+            place = self._arrive(place, move(hop.back))
+        if hop.up and not hop.recursive and place.walk[-1:] == (hop.back,):
             return Place(place.walk[:-1], hop.table)  # The parent of a row's child is that row.
-        self.read(place.walk, hop.near)
+        self.read(place.walk, [*hop.near, *(hop.far if "-or-self" in step.axis else ())])
         # Children come in key order, so a change of key can change what a rule sees.
         order = () if hop.up else map(hop.table.column, hop.table.key)
-        self.read((*place.walk, hop), [*hop.far, *order])
+        self.read((*place.walk, hop), [*hop.far, *order, *(hop.near if hop.recursive else ())])
         return Place((*place.walk, hop), hop.table)
 
 
-def _move(to: Column | Hop) -> Step:
-    if isinstance(to, Column):
-        return Step("attribute", ColumnTest(to))
-    return Step("parent" if to.up else "child", to)
+def _path(left: Expr, right: Expr) -> Expr:
+    """`left/right`. A path through a foreign key column becomes the plain hop to its parent."""
+    *before, last = parts_of(left)
+    first, *rest = parts_of(right)
+    if not (isinstance(last, Step) and isinstance(last.test, ColumnTest)) or last.predicates:
+        return tree.Path(left, right)
+    hop = rest[0].test if first == _TO_ROW and rest and isinstance(rest[0], Step) else None
+    through = isinstance(hop, Hop) and not hop.recursive and last.test.column in hop.near
+    return joined([*before, *rest]) if through else tree.Path(left, right)
 
 
 def _together(bound: Iterable[tuple[Expr, Places]]) -> tuple[tuple[Expr, ...], Places]:

@@ -27,6 +27,8 @@ class Column:
     virtual: bool = False
     """Generated when it is read, so a trigger sees NULL in it."""
     is_array: bool = False
+    sortable: bool = True
+    """Its type has a B-tree operator class of its own, unlike `json` or `point`."""
 
     @property
     def sql(self) -> str:

@@ -84,7 +84,7 @@ class Evaluation:
         """Hops to rows that no two rows of a batch share. Smaller parts would only load the
         shared ones, such as siblings, again and again."""
         walks = [w for c in self.plan.checks for w in (*c.reads, *c.message_reads) if w]
-        shared = {walk[-1] for walk in walks if any(hop.up for hop in walk)}
+        shared = {walk[-1] for walk in walks if any(h.up or h.link.by_value for h in walk)}
         return {walk[-1] for walk in walks} - shared
 
     def suspects(self, dom: MiniDom, listed: Sequence[Sequence[Any]]) -> list[Suspect]:

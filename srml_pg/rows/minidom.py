@@ -15,6 +15,7 @@ from srml_pg.expressions.tree import Expr, NodeTest, Step
 from srml_pg.plan.checks import ColumnTest, Hop
 from srml_pg.plan.quoting import identifier
 from srml_pg.plan.tables import Column, Table
+from srml_pg.sqlgen.trees import DISTANCE, reachable
 
 if TYPE_CHECKING:
     from srml_pg.plan.catalog import Fetch
@@ -128,7 +129,7 @@ class Row(Node):
         self.shape = shape
         self.image = image
         self.batch = batch
-        self.loaded: dict[tuple[int, bool], tuple[Hop, list[Row]]] = {}
+        self.loaded: dict[tuple[int, bool, bool], tuple[Hop, list[Row]]] = {}
         self._cells: dict[str, Cell] = {}
         batch.append(self)
 
@@ -155,6 +156,10 @@ class Row(Node):
             cell = self.cell(test.column)
             return () if self.image[cell.place] is None else (cell,)
         assert isinstance(test, Hop)
+        if axis.endswith("-or-self"):
+            others = [row for row in self.relatives(test) if not _same_row(row, self)]
+            place = 0 if test.up else _place_among(others, self)
+            return [*others[:place], self, *others[place:]]
         if not axis.endswith("-sibling"):
             return self.relatives(test)
         rows = [row for parent in self.relatives(test.back) for row in parent.relatives(test)]
@@ -226,7 +231,12 @@ class MiniDom:
             number, image = json.loads(text)
             batch = batch if len(batch) < _BATCH else []
             found[keys[number]].append(self._stored(shape, image, batch))
-        if self._unstored and shape is self._unstored[0].shape and shape.identity:
+        if (
+            self._unstored
+            and shape is self._unstored[0].shape
+            and shape.identity
+            and not hop.recursive
+        ):
             self._substitute(hop, found, *self._unstored)
         for row in rows:
             row.loaded[_slot(hop)] = hop, found[row.texts(hop.near)]
@@ -258,16 +268,21 @@ class MiniDom:
     def _query(self, hop: Hop) -> str:
         keys = records({_NUMBER: "int4", **key_types(hop.near)})
         image = self._shapes[hop.table].image_sql("r", self._text)
-        matches = hop.link.matches("r", "k") if hop.up else hop.link.matches("k", "r")
-        order = ", ".join(f"r.{hop.table.column(name).sql}" for name in hop.table.key) or "r.ctid"
+        order = ", ".join(f"r.{hop.table.column(name).sql}" for name in hop.table.key)
+        source = f"JOIN {hop.table.sql} AS r ON {hop.matches('k', 'r')}"
+        if hop.recursive:
+            source = f"CROSS JOIN LATERAL ({reachable(hop, 'k', hop.table.sql, 'ab')}) AS r"
+            order = f"r.{DISTANCE}" if hop.up or not order else order
+        unordered = hop.up and not (hop.recursive or hop.link.by_value)
         return (
             f"SELECT json_build_array(k.{identifier(_NUMBER)}, {image})::text FROM {keys} AS k"
-            f" JOIN {hop.table.sql} AS r ON {matches}" + ("" if hop.up else f" ORDER BY {order}")
+            f" {source}" + ("" if unordered else f" ORDER BY {order or 'r.ctid'}")
         )
 
 
-def _slot(hop: Hop) -> tuple[int, bool]:
-    return id(hop.link), hop.up  # Hashing a link would walk its tables' columns each time.
+def _slot(hop: Hop) -> tuple[int, bool, bool]:
+    # Hashing a link would walk its tables' columns each time.
+    return id(hop.link), hop.up, hop.recursive
 
 
 def _same_row(a: Row, b: Row) -> bool:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 from lxml import etree
 
 from srml_pg.engine.values import spell
-from srml_pg.plan.checks import Walk
+from srml_pg.plan.checks import Hop, Walk
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.tables import Table
 from srml_pg.rows.minidom import Row
@@ -33,7 +34,7 @@ def render(row: Row, walks: list[Walk]) -> str:
     for walk in walks:
         rows = [row]
         for hop in walk:
-            pairs = [(near, far) for near in rows for far in near.relatives(hop)]
+            pairs = _pairs(rows, hop)
             if not hop.up:  # So that the children come in key order, whichever was met first.
                 for pair in pairs:
                     links.pop(pair, None)
@@ -60,6 +61,14 @@ def render(row: Row, walks: list[Walk]) -> str:
     top = placed[spine[-1]]
     etree.cleanup_namespaces(top, top_nsmap={"srml": _AXIS[1:].partition("}")[0]})
     return etree.tostring(top, encoding="unicode", pretty_print=True)
+
+
+def _pairs(rows: list[Row], hop: Hop) -> list[tuple[Row, Row]]:
+    """Each row with each relative that is one step away. A recursive hop goes on from those."""
+    if hop.recursive:
+        rows = [*rows, *(far for near in rows for far in near.relatives(hop))]
+    step = replace(hop, recursive=False)
+    return [(near, far) for near in rows for far in near.relatives(step)]
 
 
 def _element(row: Row) -> etree._Element:

@@ -44,7 +44,7 @@ def follow(at: Context, expr: Step | tree.Path | tree.Filter | tree.Union) -> li
     match expr:
         case Step(axis, _, predicates):
             parts = _filtered(at, [_move(at, expr)], predicates)
-            if axis == "preceding-sibling":
+            if axis in tree.REVERSE_AXES:
                 return [relatives.backwards(p) if isinstance(p, Many) else p for p in parts]
             return parts
         case tree.Filter(base, predicates):
@@ -82,11 +82,14 @@ def _move(at: Context, step: Step) -> Part:
         raise Unsupported(f"a step on the {step.axis} axis names no table or column")
     if step.axis.endswith("-sibling"):
         return relatives.siblings_of(query, item, test, preceding=step.axis == "preceding-sibling")
+    if test.recursive:
+        return relatives.lineage_of(query, item, test, or_self=step.axis.endswith("-or-self"))
     if not test.up:
         return relatives.children_of(query, item, test.link)
-    parent = relatives.parent_of(query, item, test.link)
-    at.note_null(test.near[0], all_of(item.present, untrue(parent.present)))
-    return parent
+    for column in test.near:
+        key = relatives.column_of(query, item, column)
+        at.note_null(column, all_of(item.present, untrue(presence(key))))
+    return relatives.parent_of(query, item, test.link)
 
 
 def _nodes(parts: list[Part]) -> list[Part]:

@@ -15,9 +15,12 @@ from srml_pg.sqlgen.number_ranges import Size
 from srml_pg.sqlgen.query import Query, Scope
 from srml_pg.sqlgen.sets import Many, Order, all_faults, order_by, reduced, rows
 from srml_pg.sqlgen.terms import ABSENT, Choice, Row, Single, Term, choose
+from srml_pg.sqlgen.trees import DISTANCE, reachable
 
 MOST_ROWS = 2**48
 COUNT = Size(MOST_ROWS, type="int8")
+
+_THERE = '"#there"'
 
 
 def column_of(query: Query, row: Row, column: Column) -> Single:
@@ -55,14 +58,31 @@ def parent_of(query: Query, row: Row, link: Link) -> Row:
 def children_of(query: Query, row: Row, link: Link) -> Many:
     scope = query.scope()
     alias = query.alias(scope)
-    scope.start = f"{query.relation(link.child)} {alias}"
+    relation = query.relation(link.child)
+    if not link.child_key:  # No column is sure to show that an outer join found a row.
+        relation = f"(SELECT {alias}.*, true AS {_THERE} FROM {relation} {alias})"
+    scope.start = f"{relation} {alias}"
     scope.link = f"({link.matches(row.alias, alias)})"
-    scope.arrived = has_key(alias, link.child_key)
+    scope.arrived = has_key(alias, link.child_key) if link.child_key else f"{alias}.{_THERE}"
     parent = replace(row, exists=TRUE, only=TRUE, faults=())
     key = _key(link.child)
     order = tuple((f"{alias}.{column.sql}", False) for column in key) or None
     child = Row(link.child, alias, origin=None if row.stale else (link, parent))
     return Many(scope, child, order, faults=row.faults).where(row.only)
+
+
+def lineage_of(query: Query, row: Row, hop: Hop, *, or_self: bool) -> Many:
+    """Ancestors, nearest first, or descendants in key order."""
+    if or_self and (row.stale or not all(column.not_null for column in hop.link.parent_key)):
+        raise Unsupported("an -or-self step starts from a row that its key may not find")
+    scope = query.scope()
+    alias, *own = (query.alias(scope) for _ in range(3))
+    select = reachable(hop, row.alias, query.relation(hop.table), own, or_self=or_self)
+    scope.start = f"LATERAL ({select}) {alias}"
+    scope.arrived = infix(f"{alias}.{DISTANCE}", "IS", "NOT NULL")
+    names = [DISTANCE] if hop.up else [column.sql for column in _key(hop.table)]
+    order = tuple((f"{alias}.{name}", False) for name in names) or None
+    return Many(scope, Row(hop.table, alias), order, faults=row.faults).where(row.only)
 
 
 def siblings_of(query: Query, row: Row, hop: Hop, *, preceding: bool) -> Many:

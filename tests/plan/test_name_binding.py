@@ -28,7 +28,7 @@ def test_a_bad_rule_set_names_its_line_and_leaves_the_rules_in_force(billing):
         (rule("invoice", "x", check="exists(lines)"), 'did you mean "line"'),
         (rule("line", "x", check="parent::invoise/total"), 'did you mean "invoice"'),
         (rule("line", "x", check="../../../id"), "public.customer has no parent"),
-        (rule("line", "x", check="count(//line) < 9"), "would read a whole table"),
+        (rule("line", "x", check="count(/line) < 9"), "Write //name"),
         (rule("invoice", "x", check="sum(line) < 9"), "a row of public.line is used as a value"),
         (rule("line", "x", check="count(following::line) < 9"), "does not name the rows"),
         (rule("invoice", "x", target="line/qty", value="1"), "must be a column"),

@@ -44,7 +44,6 @@ def test_axes(billing, either):
 
 def test_a_table_that_is_its_own_parent(desk, either):
     desk.run("CREATE TABLE part (id int PRIMARY KEY, whole int REFERENCES part, depth int)")
-    assert "at any depth" in desk.load_error(rule("part", "x", check="descendant::part"))
     desk.load(
         rule("part", "depth", target="depth", value="coalesce(../depth + 1, 0)", mode="correct"),
         rule("part", "two", check="count(part) <= 2"),
