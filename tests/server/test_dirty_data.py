@@ -198,7 +198,7 @@ sizes, load = [], minidom.MiniDom.load
 def watched(dom, hop, rows):
     load(dom, hop, rows)
     sizes.append(len(dom._known))
-with (patch.object(minidom, "MAX_ROWS", 500), patch.object(evaluation, "MAX_ROWS", 500),
+with (patch.object(minidom, "MAX_ROWS", 500), patch.object(evaluator, "MAX_ROWS", 500),
       patch.object(minidom.MiniDom, "load", watched)):
     found = [plpy.execute("SELECT count(*) FROM srml." + call)[0]["count"]
              for call in ("{VIOLATIONS}", "{REPAIR}")]
