@@ -1,6 +1,7 @@
 """Imports point one way, and what runs in the server needs only the standard library and lxml."""
 
 import ast
+import re
 import sys
 from collections import Counter
 from graphlib import TopologicalSorter
@@ -57,6 +58,15 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def module_of(file):
     return ".".join(file.with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_the_architecture_page_lists_the_layers_and_names_real_files():
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    packages = page.partition("| Package in")[2].partition("\n\n")[0]
+    assert tuple(re.findall(r"^\| `(\w+)`", packages, re.MULTILINE)) == LAYERS
+    files = re.findall(r"`(\w+/[\w/]+\.\w+)`", page)
+    assert files
+    assert [f for f in files if not ((PACKAGE / f).exists() or (PACKAGE.parent / f).exists())] == []
 
 
 def test_test_files_have_unique_names():
