@@ -11,23 +11,35 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from weakref import WeakSet
 
-from sqlalchemy import Connection, Result, Table, event, inspect, select, tuple_
+from sqlalchemy import Connection, Result, Table, event, inspect
 from sqlalchemy.exc import IntegrityError, NoReferenceError
-from sqlalchemy.orm import InstanceState, Mapper, ORMExecuteState, Session, SessionTransaction
+from sqlalchemy.orm import Mapper, ORMExecuteState, Session, SessionTransaction
 from sqlalchemy.orm.attributes import set_committed_value
 
-Target = TypeVar("Target")
-State = InstanceState[Any]
+from srml_pg.client import orm_versions as versions
+from srml_pg.client.orm_rows import State, loaded_columns, note_schemas, stored_rows
 
-_BATCH = 1000
-_FLUSHED = "srml_pg.flushed"
+Target = TypeVar("Target")
+Loaded = dict[Connection, list[State]]
+
+_FLUSH = "srml_pg.flush"
 _WRITTEN = "srml_pg.written"
 
 # Not event.contains: it goes by id(), and so takes a new target for a dead one at its address.
 _tracked: WeakSet[Any] = WeakSet()
+
+
+@dataclass
+class _Write:
+    """A flush or a statement, and what was known of the objects' versions before it."""
+
+    tables: set[Table] = field(default_factory=set)
+    current: set[State] = field(default_factory=set)
+    locked: set[State] = field(default_factory=set)
 
 
 def track_corrections(target: Target) -> Target:
@@ -40,6 +52,7 @@ def track_corrections(target: Target) -> Target:
         return target
     _tracked.add(listened)
     for name, listener in (
+        ("before_flush", _before_flush),
         ("after_flush", _note_flush),
         ("after_flush_postexec", _after_flush),
         ("do_orm_execute", _around_statement),
@@ -47,6 +60,14 @@ def track_corrections(target: Target) -> Target:
         ("before_commit", _before_commit),
     ):
         event.listen(listened, name, listener)
+    if not event.contains(Mapper, "load", note_schemas):
+        # Sessions have no such events, so these are for all mappers. They change nothing in the
+        # objects of a session that is not tracked.
+        event.listen(Mapper, "load", note_schemas, raw=True)
+        event.listen(Mapper, "refresh", note_schemas, raw=True)
+        event.listen(Mapper, "refresh", versions.forget, raw=True)
+        event.listen(Mapper, "before_update", _before_row, raw=True)
+        event.listen(Mapper, "before_delete", _before_row, raw=True)
     return target
 
 
@@ -72,40 +93,72 @@ def _own_subclass(base: Any) -> Any:
     return base if base.__module__ == __name__ else type(base.__name__, (base,), {})
 
 
+def _before_flush(session: Session, context: object, instances: object) -> None:
+    changed = [o for o in session.dirty if session.is_modified(o, include_collections=False)]
+    saved = set(map(inspect, (*changed, *session.deleted)))
+    for state in saved:
+        versions.refuse_overwrite(state)
+    write = session.info[_FLUSH] = _Write(_flushed_tables(session))
+    for conn, states in _loaded(session, write.tables, versioned=True).items():
+        write.locked |= versions.current(conn, (s for s in states if s in saved), lock=True)
+        write.current |= versions.current(conn, (s for s in states if s not in saved))
+
+
+def _before_row(mapper: Mapper[Any], conn: Connection, state: State) -> None:
+    write = state.session.info.get(_FLUSH) if state.session else None
+    if write and state in write.locked:
+        versions.follow(conn, state)
+
+
 def _note_flush(session: Session, context: object) -> None:
+    write = session.info.setdefault(_FLUSH, _Write())
+    write.tables |= _flushed_tables(session)
+    write.locked.update(map(inspect, session.new))  # Nobody else can see these rows yet.
+
+
+def _flushed_tables(session: Session) -> set[Table]:
     written = (*session.new, *session.dirty, *session.deleted)
     mappers = {inspect(instance).mapper for instance in written}
-    session.info[_FLUSHED] = {table for mapper in mappers for table in mapper.tables}
+    return _tables(table for mapper in mappers for table in mapper.tables)
+
+
+def _tables(candidates: Iterable[object]) -> set[Table]:
+    return {table for table in candidates if isinstance(table, Table)}
 
 
 def _after_flush(session: Session, context: object) -> None:
-    _after_write(session, session.info.pop(_FLUSHED, ()))
+    _after_write(session, session.info.pop(_FLUSH, _Write()))
 
 
 def _around_statement(execution: ORMExecuteState) -> Result[Any] | None:
     if not (execution.is_insert or execution.is_update or execution.is_delete):
         return None
+    session, mapper = execution.session, execution.bind_mapper
+    tables = _tables(mapper.tables if mapper else [getattr(execution.statement, "table", None)])
+    write = _Write(tables, _current(_loaded(session, tables, versioned=True)))
     result = execution.invoke_statement()
-    mapper = execution.bind_mapper
-    table = getattr(execution.statement, "table", None)
-    _after_write(execution.session, mapper.tables if mapper else [table])
+    _after_write(session, write)
     return result
 
 
-def _after_write(session: Session, tables: Iterable[Any]) -> None:
-    written = {table for table in tables if isinstance(table, Table)}
-    session.info.setdefault(_WRITTEN, set()).update(written)
-    for conn, by_mapper in _loaded(session, written).items():
-        _reread(session, conn, by_mapper)
+def _current(loaded: Loaded) -> set[State]:
+    return {state for conn, states in loaded.items() for state in versions.current(conn, states)}
+
+
+def _after_write(session: Session, write: _Write) -> None:
+    session.info.setdefault(_WRITTEN, set()).update(write.tables)
+    for conn, states in _loaded(session, write.tables).items():
+        _reread(session, conn, states, write)
 
 
 def _after_rollback(session: Session, undone: SessionTransaction) -> None:
+    session.info.pop(_FLUSH, None)
     # Leaving a savepoint expires only what the session itself wrote, and not what was corrected.
     if undone.nested and undone.parent and session.is_active:
         # Until `with begin_nested()` is over, only the outer transaction gives out connections.
         written = session.info.get(_WRITTEN, set())
-        for conn, by_mapper in _loaded(session, written, undone.parent).items():
-            _reread(session, conn, by_mapper)
+        for conn, states in _loaded(session, written, undone.parent).items():
+            _reread(session, conn, states, _Write())
 
 
 def _before_commit(session: Session) -> None:
@@ -117,28 +170,37 @@ def _before_commit(session: Session) -> None:
     if session.expire_on_commit or session.in_nested_transaction():
         return
     session.flush()
-    for conn, by_mapper in _loaded(session, session.info.pop(_WRITTEN, set())).items():
+    for conn, states in _loaded(session, session.info.pop(_WRITTEN, set())).items():
         if getattr(conn.connection.dbapi_connection, "autocommit", False):
             continue
-        savepoint = conn.begin_nested()
-        try:
-            with suppress(IntegrityError):
-                conn.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
-                _reread(session, conn, by_mapper)
-        finally:
-            savepoint.rollback()
+        write = _Write(current=versions.current(conn, states))
+        with suppress(IntegrityError), conn.begin_nested() as savepoint:
+            conn.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
+            _reread(session, conn, states, write)
+            if write.current:
+                # This run is kept, since a second one would give the rows other versions.
+                conn.exec_driver_sql("SET CONSTRAINTS ALL DEFERRED")
+            else:
+                savepoint.rollback()
 
 
 def _loaded(
-    session: Session, written: set[Table], transaction: SessionTransaction | None = None
-) -> dict[Connection, dict[Mapper[Any], list[State]]]:
-    """The objects that a write to these tables may have made stale."""
+    session: Session,
+    written: set[Table],
+    transaction: SessionTransaction | None = None,
+    *,
+    versioned: bool = False,
+) -> Loaded:
+    """The objects that a write to these tables may make stale.
+
+    With `versioned`, only those whose version the server sets.
+    """
     states: dict[Mapper[Any], list[State]] = defaultdict(list)
     for state in session.identity_map.all_states() if written else ():
-        if not state.expired:
+        if not state.expired and (not versioned or versions.set_by_server(state.mapper)):
             states[state.mapper].append(state)
-    linked = _linked(written, states)
-    found: dict[Connection, dict[Mapper[Any], list[State]]] = defaultdict(dict)
+    linked = _linked(written, states) if states else set()
+    found: Loaded = defaultdict(list)
     for mapper in states:
         if not linked.isdisjoint(mapper.tables):
             if transaction is None:
@@ -146,7 +208,7 @@ def _loaded(
             else:
                 conn = transaction.connection(mapper)
             if conn.dialect.name == "postgresql":
-                found[conn][mapper] = states[mapper]
+                found[conn] += states[mapper]
     return found
 
 
@@ -176,30 +238,17 @@ def _linked(tables: set[Table], mappers: Iterable[Mapper[Any]]) -> set[Any]:
     return reached
 
 
-def _reread(session: Session, conn: Connection, by_mapper: dict[Mapper[Any], list[State]]) -> None:
-    for mapper, states in by_mapper.items():
-        names = [
-            column.key
-            for column in mapper.column_attrs
-            if not column.deferred or any(column.key in state.dict for state in states)
-        ]
-        key = [mapper.get_property_by_column(c).class_attribute for c in mapper.primary_key]
-        query = select(*key, *(getattr(mapper.class_, name) for name in names))
-        for start in range(0, len(states), _BATCH):
-            batch = {state.identity: state for state in states[start : start + _BATCH]}
-            for row in conn.execute(query.where(tuple_(*key).in_(list(batch)))):
-                if state := batch.get(tuple(row[: len(key)])):
-                    _update(session, state, dict(zip(names, row[len(key) :], strict=True)))
+def _reread(session: Session, conn: Connection, states: list[State], write: _Write) -> None:
+    for state, stored in stored_rows(conn, ((state, loaded_columns(state)) for state in states)):
+        locked, was_current = state in write.locked, state in write.current
+        if versions.may_take(state, stored, locked=locked, was_current=was_current):
+            _update(session, state, stored)
 
 
 def _update(session: Session, state: State, stored: dict[str, Any]) -> None:
     mapper, instance = state.mapper, state.obj()
     if instance is None:
         return
-    if mapper.version_id_col is not None:
-        version = mapper.get_property_by_column(mapper.version_id_col).key
-        if state.dict.get(version, stored[version]) != stored[version]:
-            return  # Someone else's change: taking it would defeat the optimistic lock.
     changed = [
         name
         for name, value in stored.items()
