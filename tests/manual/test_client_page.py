@@ -12,7 +12,8 @@ from tests.manual.pages import ROOT
 
 def test_the_examples(bare_db, monkeypatch, capsys):
     page = (ROOT / "docs/client.md").read_text()
-    with_psycopg, with_sqlalchemy, with_alembic = re.findall(r"(?s)```python\n(.*?)```", page)
+    examples = re.findall(r"(?s)```python\n(.*?)```", page)
+    with_psycopg, with_a_form, with_sqlalchemy, with_alembic = examples
     monkeypatch.chdir(ROOT)
     bare_db.execute((ROOT / "examples/bookstore/schema.sql").read_text())
     bare_db.execute("""INSERT INTO cart VALUES (1);
@@ -24,6 +25,9 @@ def test_the_examples(bare_db, monkeypatch, capsys):
 
     exec(with_psycopg, names)
     assert capsys.readouterr().out.endswith("{'id': 1} 1625 16\n")
+
+    exec(with_a_form, names)
+    assert capsys.readouterr().out == "total ['16']\n"
 
     exec(with_sqlalchemy, names)
     with names["Session"]() as session:
