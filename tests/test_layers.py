@@ -12,7 +12,7 @@ import pytest
 
 from srml_pg.client.resources import PACKAGE, SERVER_SIDE
 
-LAYERS = (*SERVER_SIDE, "client", "cli")
+LAYERS = (*SERVER_SIDE, "client", "django", "cli")
 
 
 def imports(layer):

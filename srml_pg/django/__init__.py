@@ -1,0 +1,4 @@
+"""srml-pg in a Django project. Needs the `django` extra.
+
+The public modules are `operations`, `models`, `forms`, `admin` and `suspension`.
+"""
