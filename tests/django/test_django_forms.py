@@ -2,7 +2,7 @@ from random import Random
 
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError, connection, transaction
 from django.db.models import signals
 from django.forms import inlineformset_factory, modelform_factory, modelformset_factory
 
@@ -91,6 +91,25 @@ def test_many_to_many_fields():
     assert tried(a, b, c) == {"code": ["Tags"]}
     assert tried(retired) == {"tags": ["Retired"]}
     assert {tag.pk for tag in crate.tags.all()} == {a, b}
+
+
+def test_a_symmetrical_link_is_tried_in_both_directions():
+    first, other = Depot.objects.create(pk=0), Depot.objects.create()
+    form = modelform_factory(Depot, RuleForm, fields=["routes"])
+    assert errors(form({"routes": [other.pk]})) == {}
+    assert errors(form({"routes": [other.pk]}, instance=first)) == {"routes": ["No way back"]}
+
+
+def test_a_row_whose_key_is_withheld():
+    crate, _ = packed(1)
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("""CREATE ROLE packer; GRANT ALL ON depot_item, depot_crate TO packer;
+                          ALTER TABLE depot_item ENABLE ROW LEVEL SECURITY;
+                          CREATE POLICY everyone ON depot_item USING (true);
+                          SET LOCAL ROLE packer""")
+        found = errors(ItemForm({"crate": crate.pk, "qty": 0}))
+        transaction.set_rollback(True)
+    assert found == {"qty": ["100% of <?> is too few"]}
 
 
 def test_an_inherited_field():

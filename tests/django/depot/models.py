@@ -9,6 +9,7 @@ class Depot(CorrectedModel):
     name = models.CharField(max_length=20, default="North")
     capacity = models.IntegerField(default=100)
     load = models.IntegerField(default=0, editable=False)
+    routes = models.ManyToManyField("self", blank=True)
 
     derived_fields = ["load"]
 

@@ -19,6 +19,9 @@
   <rules-for root="depot_crate_tags">
     <rule id="not_retired" assert="parent::depot_tag/name != 'retired'" message="Retired"/>
   </rules-for>
+  <rules-for root="depot_depot_routes">
+    <rule id="not_to_first" assert="to_depot_id != 0" message="No way back"/>
+  </rules-for>
   <rules-for root="depot_depot">
     <rule id="load" mode="correct" target="load" value="sum(depot_crate/weight)"/>
     <rule id="room" deferred="true" target="capacity" assert="capacity >= load" message="Full"/>
