@@ -59,6 +59,8 @@ class Compiler:
                 return _converted(self._condition(expr), "truth", form)
             case tree.Quantified():
                 return _converted(self._quantified(expr), "truth", form)
+            case tree.Sql():
+                return _converted(self._sql(expr), "values", form)
             case tree.Call("coalesce", args):
                 options = [self._code(arg, "values") for arg in args]
                 return _converted(_first_present(options), "values", form)
@@ -150,6 +152,12 @@ class Compiler:
 
         return code
 
+    def _sql(self, call: tree.Sql) -> Items:
+        args = [self._code(arg, "values") for arg in call.args]
+        return lambda item, scope: as_node(scope.current).compute(
+            call, [arg(item, scope) for arg in args]
+        )
+
     def _shared(self, expr: Shared, form: Form) -> Code[Any]:
         anchor = Compiler()._code(expr.anchor, "items")
         return memos.shared(expr, anchor, self._inside(expr, expr.body, form))
@@ -206,7 +214,7 @@ def _step_value(step: Step) -> Code[Value | None]:
 def _traced(code: Items, step: Step) -> Items:
     def run(item: Item | None, scope: Scope) -> Sequence[Item]:
         nodes = code(item, scope)
-        if not nodes and scope.absent is not None:
+        if not nodes and scope.absent is not None and as_node(item).is_null(step.test):
             scope.absent[step] = None
         return nodes
 

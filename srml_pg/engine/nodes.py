@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.values import is_false
-from srml_pg.expressions.tree import Expr, NodeTest
+from srml_pg.expressions.tree import Expr, NodeTest, Sql
 
 if TYPE_CHECKING:
     from srml_pg.engine.kinds import ValueType
@@ -49,6 +49,14 @@ class Node:
     def order(self) -> int | None:
         """The place in document order; None keeps nodes in the order in which a path met them."""
         return None
+
+    def compute(self, call: Sql, args: Sequence[Sequence[Value]]) -> Sequence[Value]:
+        """What the database that this node is in makes of a call."""
+        raise CannotCompute("it needs a database")
+
+    def is_null(self, test: NodeTest) -> bool:
+        """Whether it is for want of a value that a step with `test` selects nothing here."""
+        return True
 
     def slots(self, target: Expr) -> Sequence[Slot]:
         """The places that a rule's target names here: at least one, even if it is absent."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 ARITHMETIC = ("add", "sub", "mul", "div", "mod")
@@ -47,6 +47,8 @@ class Literal(Expr):
     """Quoted text or `<data>`: untyped, so it takes the type of what it meets."""
 
     text: str
+    double_quoted: bool = field(default=False, compare=False)
+    """SQL would take it for a name."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,8 @@ class Binary(Expr):
     op: str
     left: Expr
     right: Expr
+    spelling: str = field(default="", compare=False, kw_only=True)
+    """How it was written, where SQL reads that differently: `--`, `<@`, `is` or `not in`."""
 
 
 @dataclass(frozen=True)
@@ -156,14 +160,27 @@ class Call(Expr):
     args: tuple[Expr, ...] = ()
 
 
+@dataclass(frozen=True)
+class Sql(Expr):
+    """Something that only PostgreSQL can compute, so that it needs a database.
+
+    `form` is `call`, `operator`, `cast` (to the type `name`), `array`, `subscript`, `keyword`
+    (`current_date` and the like), `named` (an argument), or `rows` (NEW IS DISTINCT FROM OLD).
+    """
+
+    form: str
+    name: str
+    args: tuple[Expr, ...] = ()
+
+
 Message = tuple[str | Expr, ...]
 """Fixed text, and the `#{...}` expressions between it."""
 
 
 def operands(expr: Expr) -> Iterator[Expr]:
     """The expressions directly inside `expr`."""
-    for field in vars(expr).values():
-        for item in field if isinstance(field, tuple) else (field,):
+    for value in vars(expr).values():
+        for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, Expr):
                 yield item
 
