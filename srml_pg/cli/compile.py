@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from itertools import takewhile
 from pathlib import Path
 
 from srml_pg.cli.database import Subparsers, add_command, connected
 from srml_pg.cli.install import add_no_transaction
-from srml_pg.cli.output import OK, VIOLATED, print_script, printable
+from srml_pg.cli.output import OK, VIOLATED, print_script, printable, tell
 from srml_pg.client.rulefiles import read_rules
 
 
@@ -34,9 +35,11 @@ def run_compile(args: argparse.Namespace) -> int:
     definition = read_rules(args.file)
     with connected(args) as conn:
         if not args.check:
-            print_script(
-                compiled.compile_script(conn, name, definition, transaction=args.transaction)
-            )
+            script = compiled.compile_script(conn, name, definition, transaction=args.transaction)
+            print_script(script)
+            for line in takewhile(lambda line: line.startswith("-- "), script.split("\n")):
+                if line.startswith("-- WARNING: "):
+                    tell(line.removeprefix("-- "))
             return OK
         differences = compiled.drift(conn, name, definition)
     for line in differences or [f'The database matches the rule set "{name}"']:

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from psycopg import RawCursor
 from psycopg.rows import tuple_row
 
+from srml_pg.client.advice import advice_for
 from srml_pg.client.connections import Connection
 from srml_pg.client.resources import shipped
 from srml_pg.errors import RuleSetError
-from srml_pg.plan.binder import bind
+from srml_pg.plan.binder import Binding, bind
 from srml_pg.plan.catalog import Catalog, Fetch
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.privileges import by_owner, missing_indexes, require_access
@@ -57,7 +58,9 @@ def compile_with(
     fetch: Fetch, search_path: list[str], name: str, definition: Definition, *, transaction: bool
 ) -> str:
     """`compile_script` for any driver. `search_path` is where to look for the rules' tables."""
-    owner, objects = _generate(fetch, search_path, name, definition)
+    binding = bind(name, definition, Catalog(fetch), search_path)
+    advice = advice_for(binding)
+    owner, objects = _generate(fetch, name, binding)
     form, plan = objects.form, objects.plan
     tables = ", ".join(table.sql for table in plan.tables)
     statements = [
@@ -72,10 +75,12 @@ def compile_with(
         )
     statements.append(";\n".join(hand_over(objects, objects.generated, owner)))
     statements += [trigger.create for trigger in objects.triggers]
+    statements += [each.statement for each in advice]
     rules = [f"  {rule.id}: {show_rule(rule)}" for rule in definition.rules]
     notes = [
         f"Rule set {name!a}, compiled by srml-pg. To change it, compile the rule file again.",
         *rules,
+        *(each.line for each in advice),
         f"Stored rows are not judged. To list the bad ones: SELECT *"
         f" FROM {form.helper('violations')}();",
         *(
@@ -93,7 +98,7 @@ def removal_script(name: str, *, transaction: bool = True) -> str:
 def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
     """A line for each way in which the database is not what the script would make it."""
     with _catalog(conn) as (fetch, search_path):
-        owner, objects = _generate(fetch, search_path, name, definition)
+        owner, objects = _generate(fetch, name, bind(name, definition, Catalog(fetch), search_path))
         lines = [
             f"{what}{f' on {table}' if table else ''} is {problem}"
             for table, what, problem in differences(fetch, objects, owner)
@@ -120,10 +125,8 @@ def _catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
         yield fetch, search_path
 
 
-def _generate(
-    fetch: Fetch, search_path: list[str], name: str, definition: Definition
-) -> tuple[str, Objects]:
-    owners = by_owner(bind(name, definition, Catalog(fetch), search_path).checks)
+def _generate(fetch: Fetch, name: str, binding: Binding) -> tuple[str, Objects]:
+    owners = by_owner(binding.checks)
     if not owners:
         raise RuleSetError("the file has no rule or type for any table")
     plan = Plan(next(iter(owners.values())))
