@@ -14,6 +14,30 @@ END
 $$;
 COMMENT ON FUNCTION srml._supports IS 'A table''s indexes and foreign keys, without their names';
 
+CREATE OR REPLACE FUNCTION srml._routines(pins jsonb) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    RETURN (
+        SELECT string_agg(concat(r.identity, ' ', CASE r.catalog
+            WHEN 'pg_proc' THEN (
+                SELECT CASE WHEN prokind = 'f' AND pronamespace <> 'pg_catalog'::regnamespace
+                            THEN pg_get_functiondef(oid) ELSE 'exists' END
+                FROM pg_proc WHERE oid = to_regprocedure(r.identity))
+            WHEN 'pg_operator' THEN to_regoperator(r.identity)::text
+            WHEN 'pg_class' THEN to_regclass(r.identity)::text
+            ELSE concat(to_regtype(r.identity), ARRAY(
+                SELECT enumlabel FROM pg_enum WHERE enumtypid = to_regtype(r.identity)
+                ORDER BY enumsortorder)) END), ' ' ORDER BY place)
+        FROM jsonb_array_elements(pins -> 'routines') WITH ORDINALITY AS e(routine, place),
+             LATERAL (SELECT routine ->> 0, routine ->> 1) AS r(catalog, identity));
+-- Before PostgreSQL 16, a signature that names a missing type or schema is an error.
+EXCEPTION WHEN undefined_object OR invalid_schema_name THEN
+    RETURN 'missing';
+END
+$$;
+COMMENT ON FUNCTION srml._routines IS 'The functions, types and sequences that rules use, as they are now';
+
 CREATE OR REPLACE FUNCTION srml._shape(binding srml._bindings) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
 AS $$
@@ -22,6 +46,7 @@ BEGIN
     -- their removal is seen by srml._on_drop.
     RETURN encode(sha256(convert_to(concat_ws(' ',
         c.oid::regclass, c.relowner, c.relkind, c.relforcerowsecurity,
+        CASE WHEN binding.pins -> 'routines' <> '[]' THEN srml._routines(binding.pins) END,
         ARRAY(SELECT (a.attname, a.atttypid::regtype, a.atttypmod, a.attcollation::regcollation,
                       a.attnotnull, (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
                                      WHERE (adrelid, adnum) = (c.oid, a.attnum)
@@ -135,6 +160,7 @@ DECLARE
     altered oid[];
     builds uuid[];
     anywhere boolean;  -- Any table may use a type, a function or a schema.
+    called boolean;  -- Something that rules may call has changed.
 BEGIN
     -- A restore with --disable-triggers has brought another database's fingerprints.
     IF TG_TAG = 'ALTER TABLE' AND EXISTS (
@@ -143,18 +169,20 @@ BEGIN
     END IF;
     SELECT array_agg(objid) FILTER (WHERE classid = 'pg_class'::regclass),
            NOT creates AND bool_or(TG_TAG = 'ALTER TYPE' OR classid::regclass IN (
-               'pg_type', 'pg_proc', 'pg_namespace', 'pg_collation', 'pg_extension'))
-    INTO altered, anywhere FROM pg_event_trigger_ddl_commands()
+               'pg_type', 'pg_proc', 'pg_namespace', 'pg_collation', 'pg_extension')),
+           bool_or(object_type IN ('function', 'operator') OR object_type = 'sequence' AND NOT creates)
+    INTO altered, anywhere, called FROM pg_event_trigger_ddl_commands()
     WHERE schema_name IS DISTINCT FROM 'pg_temp' AND object_identity !~ '^"?srml"?($|[.]"?_)';
     -- A command names one side of a partition or an inheritance, and changes both.
     altered := CASE WHEN NOT creates THEN altered END || ARRAY(
         SELECT unnest(ARRAY[inhrelid, inhparent, pg_partition_root(inhparent)]) FROM pg_inherits
         WHERE inhrelid = ANY (altered) OR inhparent = ANY (altered));
-    IF altered <> '{}' OR anywhere THEN
+    IF altered <> '{}' OR anywhere OR called THEN
         PERFORM srml._require_latest_rules();
         builds := ARRAY(
             SELECT b.build FROM srml._bindings b
             WHERE CASE WHEN anywhere OR (b.relation || b.partitions)::oid[] && altered
+                         OR called AND b.pins -> 'routines' <> '[]'
                        THEN b.shape IS DISTINCT FROM srml._shape(b) END);
         PERFORM srml._follow(builds, '{}');
     END IF;
@@ -168,15 +196,18 @@ AS $$
 DECLARE
     tables oid[];
     loosened name[];  -- The schemas that have lost an index or a constraint.
+    called boolean;
     refilled oid[];
     builds uuid[];
 BEGIN
     SELECT array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
-           array_agg(schema_name) FILTER (WHERE object_type IN ('index', 'table constraint'))
-    INTO tables, loosened FROM pg_event_trigger_dropped_objects()
+           array_agg(schema_name) FILTER (WHERE object_type IN ('index', 'table constraint')),
+           bool_or(object_type IN ('function', 'aggregate', 'operator', 'sequence', 'type'))
+    INTO tables, loosened, called FROM pg_event_trigger_dropped_objects()
     WHERE NOT is_temporary AND schema_name <> 'srml';
     -- Our own tables may be going too.
-    IF (tables IS NULL AND loosened IS NULL) OR to_regclass('srml._bindings') IS NULL THEN
+    IF (tables IS NULL AND loosened IS NULL AND called IS NOT TRUE)
+       OR to_regclass('srml._bindings') IS NULL THEN
         RETURN;
     END IF;
     PERFORM srml._require_latest_rules();
@@ -189,7 +220,9 @@ BEGIN
         SELECT b.build FROM srml._bindings b LEFT JOIN pg_class c ON c.oid = b.relation
         LEFT JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE (b.relation || b.partitions)::oid[] && tables OR CASE
-            WHEN n.nspname = ANY (loosened) THEN NOT srml._supports(b.relation) @> b.supports END);
+            WHEN n.nspname = ANY (loosened) THEN NOT srml._supports(b.relation) @> b.supports END
+           OR CASE WHEN called AND b.pins -> 'routines' <> '[]'
+                   THEN b.shape IS DISTINCT FROM srml._shape(b) END);
     PERFORM srml._follow(builds, refilled);
     DELETE FROM srml._bindings b
     WHERE b.relation = ANY (tables) AND NOT EXISTS (SELECT FROM pg_class WHERE oid = b.relation);
@@ -223,7 +256,8 @@ CREATE EVENT TRIGGER srml_change ON ddl_command_end
 WHEN TAG IN ('ALTER TABLE', 'CREATE TABLE', 'ALTER FOREIGN TABLE', 'CREATE FOREIGN TABLE',
              'ALTER INDEX', 'ALTER TYPE', 'ALTER DOMAIN', 'ALTER COLLATION', 'ALTER SCHEMA',
              'CREATE SCHEMA', 'ALTER EXTENSION', 'ALTER VIEW', 'ALTER MATERIALIZED VIEW',
-             'ALTER FUNCTION', 'ALTER ROUTINE')
+             'ALTER FUNCTION', 'ALTER ROUTINE', 'CREATE FUNCTION', 'ALTER AGGREGATE',
+             'ALTER OPERATOR', 'ALTER SEQUENCE')
 EXECUTE FUNCTION srml._on_change();
 COMMENT ON EVENT TRIGGER srml_change IS 'Keeps rules in step with the tables that they read';
 CREATE EVENT TRIGGER srml_drop ON sql_drop EXECUTE FUNCTION srml._on_drop();

@@ -77,13 +77,21 @@ class Tokens:
             self.take()
         return True
 
+    def take_text(self, text: str) -> Token:
+        """Take `text`, which starts where the next token does, as one symbol."""
+        self.previous = Token("symbol", text, self.peek().position)
+        self._offset, self._ahead = self.previous.position + len(text), []
+        return self.previous
+
     def fail(self, reason: str, token: Token | None = None) -> NoReturn:
         raise ExpressionError(reason, self.text, (token or self.peek()).position) from None
 
     def _scan(self) -> Token:
         while found := self._pattern.match(self.text, self._offset):
             token = Token(found.lastgroup or "", found[0], found.start())
-            self._offset = found.end()
+            if token.kind in ("name", "variable") and self.text.startswith("->", found.end() - 1):
+                token = token._replace(text=token.text[:-1])  # The arrow of `a->'b'`.
+            self._offset = token.position + len(token.text)
             if token.text == "(:":
                 self._skip_comment(token)
             elif token.text in ("'", '"'):

@@ -5,22 +5,21 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 from decimal import Decimal
+from functools import partial
 from types import MappingProxyType
 from typing import NoReturn
 
 from srml_pg.errors import RuleSetError, did_you_mean
-from srml_pg.expressions import hints, tree
+from srml_pg.expressions import hints, sql_operands, sql_operators, tree
 from srml_pg.expressions.depth import TOO_DEEP, check_depth
 from srml_pg.expressions.lexer import ExpressionError, Token, Tokens, unquote
-from srml_pg.expressions.signatures import call
+from srml_pg.expressions.precedence import AND, COMPARISON, OR, PRODUCT, SIGN, SUM, UNION
+from srml_pg.expressions.sql_types import read_type
 from srml_pg.expressions.steps import DESCENDANTS, KINDS, read_step
 from srml_pg.expressions.tree import Expr, Message
 from srml_pg.limits import MAX_DEPTH
 
 __all__ = ["ExpressionError", "parse_expression", "parse_infix", "parse_message"]
-
-OR, AND, COMPARISON, SUM, PRODUCT, SIGN, UNION, PATH = range(1, 9)
-"""How tightly each kind of operator binds."""
 
 OPERATORS = {
     "or": ("or", OR),
@@ -31,7 +30,6 @@ OPERATORS = {
     "<=": ("le", COMPARISON),
     ">": ("gt", COMPARISON),
     ">=": ("ge", COMPARISON),
-    "is": ("is", COMPARISON),
     "+": ("add", SUM),
     "-": ("sub", SUM),
     "*": ("mul", PRODUCT),
@@ -122,26 +120,31 @@ class _Parser:
             tokens.fail(TOO_DEEP)
         left = self.prefixed() or self.path()
         compared = False
-        while (operator := OPERATORS.get(tokens.peek().word)) and operator[1] >= floor:
-            op, level = operator
+        while True:
+            own = OPERATORS.get(tokens.peek().word)
+            other = sql_operators.level_at(tokens)
+            level = other or (own[1] if own else 0)
+            if level < floor:
+                break
             if level == COMPARISON and compared:
-                tokens.fail("comparisons do not chain; write a < b and b < c, or add brackets")
+                tokens.fail(hints.chained(left))
             compared = level == COMPARISON
-            if op == "is":
-                left = self.null_test(left)
-                continue
-            tokens.take()
-            right = self.operation(level + 1)
-            left = tree.Union(left, right) if op == "union" else tree.Binary(op, left, right)
+            if own and not other:
+                left = self.binary(left, *own)
+            else:
+                left = sql_operators.read_operator(self, left, level)
         self.depth -= 1
         return left
 
-    def null_test(self, operand: Expr) -> Expr:
-        if self.tokens.accept("is", "null"):
-            return tree.Call("empty", (operand,))
-        if self.tokens.accept("is", "not", "null"):
-            return tree.Call("exists", (operand,))
-        self.unexpected("an operator")
+    def binary(self, left: Expr, op: str, level: int) -> Expr:
+        start = self.tokens.take().position
+        if op == "union":
+            return tree.Union(left, self.operation(level + 1))
+        pair = self.tokens.text[start : start + 2]
+        operation = partial(tree.Binary, op, left, spelling=pair if pair in ("--", "<@") else "")
+        if level == COMPARISON:
+            return sql_operators.with_right(self, level, operation)
+        return operation(self.operation(level + 1))
 
     def prefixed(self) -> Expr | None:
         """An operand that starts with a sign or a keyword, if one is next."""
@@ -184,7 +187,7 @@ class _Parser:
     def path(self) -> Expr:
         tokens = self.tokens
         if self.infix:
-            return self.primary() or self.unexpected("a value")
+            return self.casts(self.primary() or self.unexpected("a value"))
         left = tree.Root() if tokens.peek().text in ("/", "//") else self.step()
         rooted = isinstance(left, tree.Root) and tokens.previous.text != ")"
         while tokens.peek().text in ("/", "//"):
@@ -209,14 +212,20 @@ class _Parser:
         if base is None:
             if not _starts_step(tokens.peek()):
                 self.unexpected("a value")
-            axis, test = read_step(tokens, self.namespaces)
+            cast = sql_operands.is_cast(tokens)
+            axis, test = read_step(tokens, self.namespaces, cast=cast)
         predicates = []
         while tokens.accept("["):
             predicates.append(self.operation())
             self.expect("]")
         if base is None:
-            return tree.Step(axis, test, tuple(predicates))
-        return tree.Filter(base, tuple(predicates)) if predicates else base
+            return self.casts(tree.Step(axis, test, tuple(predicates)))
+        return self.casts(tree.Filter(base, tuple(predicates)) if predicates else base)
+
+    def casts(self, operand: Expr) -> Expr:
+        while self.tokens.accept("::"):
+            operand = tree.Sql("cast", read_type(self.tokens), (operand,))
+        return operand
 
     def primary(self) -> Expr | None:
         """An operand that is not a step, if one is next."""
@@ -236,17 +245,17 @@ class _Parser:
             return tree.ContextItem()
         if token.kind != "name":
             return None
+        if spelled := sql_operands.read_operand(self):
+            return spelled
         if token.text not in KINDS and tokens.accept(token.word, "("):
-            args = self.items(")")
             try:
-                return call(token.text, args)
+                return sql_operands.read_call(self, token.text)
+            except ExpressionError:
+                raise
             except RuleSetError as error:
                 tokens.fail(error.cause, token)
-        if tokens.previous.text not in ("/", "//") or self.infix:
-            if token.word == "null":
-                tokens.fail(hints.NULL)
-            if token.word in ("true", "false"):
-                return tree.Call(tokens.take().word)
+        if token.word in ("true", "false") and (self.infix or tokens.previous.text[-1:] != "/"):
+            return tree.Call(tokens.take().word)
         if self.infix:
             tokens.fail(f"in reg-eval a path stands inside #{{...}}, as in #{{../{token.text}}}")
         return None
@@ -259,15 +268,15 @@ class _Parser:
         if token.kind == "string":
             if self.infix and "#{" in token.text:
                 self.tokens.fail("#{...} is a value by itself; write it outside the quotes", token)
-            return tree.Literal(unquote(token.text))
+            return tree.Literal(unquote(token.text), token.text.startswith('"'))
         name = token.text[1:]
         if self.free is not None and name not in self.free and name not in self.bound:
+            if name.lower() == "new":
+                return tree.Call("current")
             if name == tree.OLD:
                 self.tokens.fail('$old needs a rule with "on", such as on="update"', token)
             known = [f"${known}" for known in (*self.free, *self.bound)]
             advice = did_you_mean(token.text, known)
-            if name.lower() == "new":
-                advice = "; the new row is the context, so write the column's name alone"
             self.tokens.fail(f'unknown variable "{token.text}"{advice}', token)
         return tree.Variable(name)
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from srml_pg.expressions import tree
 from srml_pg.expressions.lexer import is_name
-from srml_pg.expressions.parser import COMPARISON, OPERATORS, PATH, SIGN, UNION
-from srml_pg.expressions.steps import DESCENDANTS, PARENT, RESERVED
+from srml_pg.expressions.parser import OPERATORS
+from srml_pg.expressions.precedence import COMPARISON, OTHER, PATH, POWER, SIGN, UNION
+from srml_pg.expressions.sql_operators import PATTERNS
+from srml_pg.expressions.steps import AXES, DESCENDANTS, PARENT, RESERVED
 from srml_pg.expressions.targets import joined, parts_of, with_operands
 from srml_pg.expressions.tree import Expr
 
@@ -77,7 +79,34 @@ def _text(expr: Expr) -> tuple[str, int]:
         case tree.Quantified(every, variable, source, test):
             opening = f"{'every' if every else 'some'} ${variable}"
             return f"{opening} in {show(source)} satisfies {show(test)}", _LOOSEST
+        case tree.Sql():
+            return _sql(expr)
     raise TypeError(f"not an expression: {type(expr).__name__}")
+
+
+def _sql(expr: tree.Sql) -> tuple[str, int]:
+    name, listed = expr.name, ", ".join(map(show, expr.args))
+    match expr:
+        case tree.Sql("operator", _, (left, right)):
+            word = next((w for w, sign in PATTERNS.items() if sign == name.lstrip("!")), None)
+            if word:
+                sign = "NOT " * name.startswith("!") + word.upper()
+                return f"{_show(left, OTHER)} {sign} {_show(right, OTHER)}", COMPARISON
+            level = POWER if name == "^" else OTHER
+            return f"{_show(left, level)} {name} {_show(right, level + 1)}", level
+        case tree.Sql("cast", _, (operand,)):
+            text = _show(operand, _STEP)
+            like_an_axis = text.startswith(AXES) and is_name(text)
+            return f"({text})::{name}" if like_an_axis else f"{text}::{name}", _STEP
+        case tree.Sql("call", "extract", (tree.Literal(unit), operand)):
+            return f"extract({_quoted(unit, chr(39))} FROM {show(operand)})", _PRIMARY
+        case tree.Sql("array"):
+            return f"ARRAY[{listed}]", _PRIMARY
+        case tree.Sql("named"):
+            return f"{name} => {listed}", _LOOSEST
+        case tree.Sql("rows", _, (left, right)):
+            return f"{show(left)} IS DISTINCT FROM {show(right)}", COMPARISON
+    return f"{name}({listed})", _PRIMARY
 
 
 def _path(parts: list[Expr]) -> str:

@@ -13,6 +13,7 @@ from srml_pg.expressions.tree import (
     NameTest,
     Number,
     Path,
+    Sql,
     Step,
     Target,
 )
@@ -64,6 +65,11 @@ _REWRITTEN: dict[str, tuple[int, int | None]] = {"instance-value": (0, 0), "lang
 """Written as calls, but read into other expressions."""
 
 
+def is_own(name: str) -> bool:
+    """Whether the language has a function of this name, which is in lower case."""
+    return name in SIGNATURES or name in _REWRITTEN
+
+
 def call(written: str, args: tuple[Expr, ...]) -> Expr:
     """The tree for a call. Raises RuleSetError for a wrong name, arity or literal pattern."""
     name = written.lower()
@@ -73,6 +79,8 @@ def call(written: str, args: tuple[Expr, ...]) -> Expr:
         advice = f"; {hint}" if hint else did_you_mean(written, [*SIGNATURES, *_REWRITTEN])
         raise RuleSetError(f'unknown function "{written}"{advice}')
     _check_arity(name, len(args), *arity)
+    if any(isinstance(arg, Sql) and arg.form == "named" for arg in args):
+        raise RuleSetError(f'the arguments of {name}() have no names; to compare, write ">="')
     if name == "instance-value":
         return Target()
     if name == "lang":

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from srml_pg.errors import RuleSetError, did_you_mean
-from srml_pg.expressions.hints import OPERATOR_HINTS
 from srml_pg.expressions.lexer import Tokens, unquote
 from srml_pg.expressions.tree import REVERSE_AXES, KindTest, NameTest, NodeTest, Step
 from srml_pg.xml.elements import XML_NAMESPACE
@@ -23,19 +22,20 @@ PARENT = Step("parent", KindTest("node"))
 DESCENDANTS = Step("descendant-or-self", KindTest("node"))
 
 
-def read_step(tokens: Tokens, namespaces: Mapping[str, str]) -> tuple[str, NodeTest]:
-    """Take a step up to its predicates."""
+def read_step(
+    tokens: Tokens, namespaces: Mapping[str, str], *, cast: bool = False
+) -> tuple[str, NodeTest]:
+    """Take a step up to its predicates. With `cast`, the `::` after its name is not an axis's."""
     if tokens.accept(".."):
         return PARENT.axis, PARENT.test
     axis = "attribute" if tokens.accept("@") else "child"
-    if axis == "child" and tokens.peek().kind == "name" and tokens.peek(1).text == "::":
+    named = not cast and axis == "child" and tokens.peek().kind == "name"
+    if named and tokens.peek(1).text == "::":
         written = tokens.take()
         if written.text == "namespace":
             tokens.fail("the namespace axis is not supported; use namespace-uri()", written)
         if written.text not in AXES:
-            is_cast = tokens.peek(1).word in ("text", "int", "integer", "numeric", "date")
-            advice = f"; {OPERATOR_HINTS['::']}" if is_cast else did_you_mean(written.text, AXES)
-            tokens.fail(f'unknown axis "{written.text}"{advice}', written)
+            tokens.fail(f'unknown axis "{written.text}"{did_you_mean(written.text, AXES)}', written)
         axis = written.text
         tokens.take()
     return axis, _read_test(tokens, namespaces)

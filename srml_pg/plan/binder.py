@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from srml_pg.engine.facets import constraints
 from srml_pg.errors import RuleSetError
-from srml_pg.expressions.tree import Expr, NameTest, Step
+from srml_pg.expressions.tree import Expr, NameTest, Sql, Step, walk
+from srml_pg.plan.calls import Calls
 from srml_pg.plan.catalog import Catalog
-from srml_pg.plan.checks import BoundField, BoundRule, Check, ColumnTest
+from srml_pg.plan.checks import BoundField, BoundRule, Check, ColumnTest, SqlCall
+from srml_pg.plan.doubts import Doubt
 from srml_pg.plan.name_resolver import Mapping, located
+from srml_pg.plan.operations import Operations
 from srml_pg.plan.path_binder import PathBinder
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.resolved_names import Pins
+from srml_pg.plan.surprises import surprises
 from srml_pg.plan.tables import Column, Table
-from srml_pg.plan.type_checks import vet
+from srml_pg.plan.typer import Typer
 from srml_pg.rules.model import Definition, Instance, Rule
 from srml_pg.xsd.schema import Schema
 
@@ -26,6 +30,29 @@ class Binding:
     """The XSD's types, then the rules in file order: the order of violations."""
     tables: tuple[Table, ...]
     pins: Pins
+    doubts: tuple[tuple[Rule, Doubt], ...] = ()
+
+    def warnings(self, stored: Container[str] = ()) -> list[RuleSetError]:
+        """Raises for a rule that can never work, unless its id is among those `stored`."""
+        for rule, doubt in self.doubts:
+            if doubt.fatal and rule.id not in stored:
+                raise doubt.about(rule)
+        return [doubt.about(rule) for rule, doubt in self.doubts]
+
+    @property
+    def notices(self) -> list[str]:
+        """Who will wait for whom, where a rule reads a table that nothing links it to."""
+        links = {
+            (check.id, walk[-1].link): None
+            for check in self.checks
+            for walk in check.reads
+            if walk and not walk[-1].link.child_key
+        }
+        return [
+            f'the rule "{id}" reads all of {link.child.label}, so a writer of that table and'
+            f" the writers of {link.parent.label} will wait for each other"
+            for id, link in links
+        ]
 
 
 def bind(
@@ -37,10 +64,12 @@ def bind(
 ) -> Binding:
     """Resolves every name, or raises RuleSetError for the first that cannot be enforced."""
     mapping = Mapping(definition, catalog, search_path, earlier or Pins())
-    rules = []
+    rules, doubts = [], list[tuple[Rule, Doubt]]()
     for rule in definition.rules:
         with located(rule.line, rule.source, rule.id):
-            rules.append(_rule(name, rule, mapping))
+            bound, found = _rule(name, rule, mapping)
+        rules.append(bound)
+        doubts += ((rule, doubt) for doubt in dict.fromkeys(found))
     fields = _fields(name, definition.schema, mapping) if definition.schema else ()
     checks = (*fields, *rules)
     for table, columns in Plan(checks).columns.items():
@@ -50,25 +79,35 @@ def bind(
                     f"triggers cannot read the column {column.name!r} of {table.label}, whose name "
                     "has a line end"
                 )
-    return Binding(checks, tuple(mapping.used), mapping.pins)
+    return Binding(checks, tuple(mapping.used), mapping.pins, tuple(doubts))
 
 
-def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> BoundRule:
+def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> tuple[BoundRule, list[Doubt]]:
     table = mapping.table(rule.root.local or "*")
     target = _target(rule, table, mapping)
-    verdict, message = PathBinder(mapping, table, target), PathBinder(mapping, table, target)
-    instances = tuple(
-        Instance(
-            verdict.bind(instance.expr, value=not rule.asserts),
-            tuple(
-                message.bind(part, value=True) if isinstance(part, Expr) else part
-                for part in instance.message
-            ),
-        )
-        for instance in rule.instances
-    )
-    for instance in instances:
-        vet(instance.expr, target)
+    verdict, message = (PathBinder(mapping, table, target, rule.on) for _ in range(2))
+    operations = Operations(lambda: Calls(mapping, table.owner, invariant=not rule.on))
+    typer = Typer(operations, target)
+
+    def typed(written: Expr) -> Expr:
+        expr = verdict.bind(written, value=not rule.asserts)
+        tables = {table, *(hops[-1].table for hops in verdict.reads if hops)}
+        operations.doubts += surprises(expr, {c.name for each in tables for c in each.columns})
+        if rule.asserts or target is None:
+            return typer.expression(expr)
+        value = typer.expected(expr, corrects=rule.corrects)
+        if rule.corrects and target.is_array and value.type and not value.type.is_array:
+            raise RuleSetError(f'"{target.name}" is an array, and the value is not')
+        return value.expr
+
+    def shown(part: str | Expr) -> str | Expr:
+        return part if isinstance(part, str) else typer.expression(message.bind(part, value=True))
+
+    instances = tuple(Instance(typed(i.expr), tuple(map(shown, i.message))) for i in rule.instances)
+    exprs = (part for i in instances for part in (i.expr, *i.message) if isinstance(part, Expr))
+    recipes = (part.recipe for expr in exprs for part in walk(expr) if isinstance(part, SqlCall))
+    calls = tuple(dict.fromkeys(routine for recipe in recipes for routine in recipe.routines))
+    mapping.pins.routines.update(routine.identity for routine in calls)
     if target:
         verdict.read((), [target])
     if not rule.on and (len(verdict.reads) > 1 or rule.deferred):
@@ -84,7 +123,16 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> BoundRule:
         verdict.read((), table.identity)
     step = Step("attribute", ColumnTest(target)) if target else None
     bound = replace(rule, target=step, instances=instances)
-    return BoundRule(ruleset, bound, table, target, verdict.reads, message.reads)
+    check = BoundRule(ruleset, bound, table, target, verdict.reads, message.reads, calls)
+    if check.volatile and any(_repeats_a_call(each.expr) for each in rule.instances):
+        cause = "BETWEEN, CASE a WHEN and the like may compute a VOLATILE operand more than once"
+        operations.doubts.append(Doubt(cause, "Write some $v in f() satisfies ..., or a function."))
+    return check, operations.doubts
+
+
+def _repeats_a_call(expr: Expr) -> bool:
+    calls = [id(part) for part in walk(expr) if isinstance(part, Sql)]
+    return len(set(calls)) < len(calls)
 
 
 def _target(rule: Rule, table: Table, mapping: Mapping) -> Column | None:
@@ -94,9 +142,8 @@ def _target(rule: Rule, table: Table, mapping: Mapping) -> Column | None:
     if not (isinstance(step, Step) and isinstance(step.test, NameTest)) or step.predicates:
         raise RuleSetError(f"on a table, the target must be a column of {table.label}")
     column = mapping.column(table, step.test.local or "*")
-    if rule.corrects and (column.generated or column.is_array):
-        what = "a generated column" if column.generated else "an array"
-        raise RuleSetError(f'"{column.name}" is {what}, which a rule cannot correct')
+    if rule.corrects and column.generated:
+        raise RuleSetError(f'"{column.name}" is a generated column, which a rule cannot correct')
     return column
 
 

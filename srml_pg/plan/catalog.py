@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import pkgutil
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from srml_pg.engine.kinds import Kind, ValueType
@@ -43,6 +44,14 @@ _PLAIN = {
 }
 
 
+class Unresolved(RuleSetError):
+    """PostgreSQL has nothing that does what a rule asks, or nothing that the rule may use."""
+
+
+class Unreadable(Unresolved):
+    """A literal is no value of the type that it meets."""
+
+
 class Catalog:
     """The tables of one database. `fetch` must run with `search_path = pg_catalog`."""
 
@@ -54,9 +63,8 @@ class Catalog:
 
     def table(self, schema: str, name: str) -> Table:
         if (schema, name) not in self._tables:
-            query = (pkgutil.get_data("srml_pg.plan", "describe.sql") or b"").decode()
-            (described,) = self._fetch(query, (schema, name))
-            self._tables[schema, name] = _table(schema, name, json.loads(described))
+            (found,) = self.described("describe.sql", schema, name)
+            self._tables[schema, name] = _table(schema, name, found)
         return self._tables[schema, name]
 
     def find(self, written: str, search_path: Sequence[str]) -> TableName | None:
@@ -87,13 +95,36 @@ class Catalog:
             hint="A rule set that is only for XML documents is stored with enforcement = 'off'.",
         )
 
+    def described(self, query: str, *parameters: str) -> list[Any]:
+        """The JSON rows of one of this package's SQL files."""
+        text = (pkgutil.get_data("srml_pg.plan", query) or b"").decode()
+        return list(map(json.loads, self._fetch(text, parameters)))
+
+    def attempt(self, sql: str, *parameters: str) -> str:
+        """The one value of a query. Raises Unreadable if PostgreSQL refuses a value in it."""
+        try:
+            return self._ask(sql, parameters)[0]
+        except Exception as error:
+            # Each driver has its own classes of error, and some wrap those of another.
+            causes = (error, getattr(error, "orig", None), error.__cause__)
+            codes = (getattr(e, name, None) for e in causes for name in ("sqlstate", "pgcode"))
+            if not str(next(filter(None, codes), "")).startswith(("22", "42", "3F", "0A")):
+                raise
+            cause = str(error).partition("\n")[0]
+        try:
+            self._ask("SELECT ''", ())
+        except Exception:  # A client's transaction has failed, so the binding cannot go on.
+            raise RuleSetError(cause) from None
+        raise Unreadable(cause)
+
     def is_current(self) -> bool:
         """Whether the database would still answer everything as it did."""
         return all(sorted(self._ask(*asked)) == answer for asked, answer in self._answers.items())
 
     def _fetch(self, sql: str, parameters: tuple[str, ...]) -> list[str]:
-        answer = self._answers[sql, parameters] = sorted(self._ask(sql, parameters))
-        return answer
+        if (sql, parameters) not in self._answers:
+            self._answers[sql, parameters] = sorted(self._ask(sql, parameters))
+        return self._answers[sql, parameters]
 
     def _all(self) -> list[TableName]:
         if self._names is None:
@@ -141,24 +172,28 @@ def _obstacle(found: dict[str, Any]) -> str | None:
     return None
 
 
+def of_type(schema: str, type: str, labels: Sequence[str] | None, modifier: int = -1) -> Column:
+    """A nameless column of a type that is no domain."""
+    built_in = schema == "pg_catalog"
+    known = _value_type(type, modifier) if built_in else None
+    if labels is not None:
+        known = ValueType(Kind.TEXT, labels=tuple(labels))
+    base = type if built_in and known else f"{identifier(schema)}.{identifier(type)}"
+    return Column("", known or ValueType(Kind.TEXT), base, opaque=known is None)
+
+
 def _column(found: dict[str, Any]) -> Column:
-    built_in = found["schema"] == "pg_catalog"
-    known = _value_type(found["type"], found["modifier"]) if built_in else None
-    if found["labels"] is not None:
-        known = ValueType(Kind.TEXT, labels=tuple(found["labels"]))
-    qualified = f"{identifier(found['schema'])}.{identifier(found['type'])}"
-    return Column(
-        found["name"],
-        known or ValueType(Kind.TEXT),
-        base=found["type"] if built_in and known else qualified,
-        opaque=known is None,
+    typed = of_type(found["schema"], found["type"], found["labels"], found["modifier"])
+    return replace(
+        typed,
+        name=found["name"],
         not_null=found["not_null"],
         collation=found["collation"],
         equals=found["equals"] or "=",
         generated=found["generated"],
         virtual=found["virtual"],
         is_array=found["is_array"],
-        sortable=known is not None or found["sortable"],
+        sortable=not typed.opaque or found["sortable"],
     )
 
 

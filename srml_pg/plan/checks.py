@@ -5,10 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
-from srml_pg.expressions.tree import NodeTest
+from srml_pg.expressions.tree import NodeTest, Sql
+from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Column, Table
 from srml_pg.rules.model import Rule
 from srml_pg.xsd.types import SimpleType
+
+Volatility = Literal["immutable", "stable", "volatile"]
+
+ARGUMENTS = '"#"'
+"""The alias of the row that holds a call's arguments."""
+
+_REFERENCES = {
+    "pg_proc": "regprocedure",
+    "pg_operator": "regoperator",
+    "pg_type": "regtype",
+    "pg_class": "regclass",
+}
 
 
 @dataclass(frozen=True)
@@ -92,10 +105,58 @@ class ColumnTest(NodeTest):
 class Routine:
     """A function, operator, cast or type of PostgreSQL's, or of the user's, that a rule uses."""
 
-    catalog: Literal["pg_proc", "pg_operator", "pg_type"]
+    catalog: Literal["pg_proc", "pg_operator", "pg_type", "pg_class"]
     identity: str
     """Its qualified name, with the types of its arguments, as `regprocedure` and the like read."""
-    volatility: Literal["immutable", "stable", "volatile"]
+    volatility: Volatility
+    trusted: bool = True
+    """Only a superuser can have written the code that it runs."""
+    digest: str = ""
+    """Of a user's function, so that a new definition is noticed."""
+
+    @property
+    def anchor(self) -> str:
+        """A constant that makes a view depend on it, so that it cannot be dropped unnoticed."""
+        return f"{literal(self.identity)}::{_REFERENCES[self.catalog]}"
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A value that a rule hands to PostgreSQL."""
+
+    type: Column
+    exact: bool = False
+    """A number keeps its trailing zeros. Those of a computed number mean nothing."""
+    listed: bool = False
+    """It is a whole sequence, for an aggregate, and is handed over as an array of texts."""
+
+    def of(self, value: str) -> str:
+        """`value` in the type and the collation that the recipe expects."""
+        collation = f" COLLATE {self.type.collation}" if self.type.collation else ""
+        return f"({value})::{'text[]' if self.listed else self.type.base}{collation}"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How PostgreSQL computes one call."""
+
+    sql: str
+    """An expression over `argument(0)`, `argument(1)` and so on, with every name qualified."""
+    arguments: tuple[Argument, ...]
+    result: Column
+    routines: tuple[Routine, ...]
+    returns_set: bool = False
+
+
+@dataclass(frozen=True)
+class SqlCall(Sql):
+    """A bound `Sql`. Its `args` are those that are not constants in the recipe."""
+
+    recipe: Recipe = field(kw_only=True)
+
+
+def argument(number: int) -> str:
+    return f"{ARGUMENTS}.a{number}"
 
 
 Walk = tuple[Hop, ...]

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 
 from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.plan import links
 from srml_pg.plan.catalog import Catalog, TableName
 from srml_pg.plan.checks import Hop, Link
 from srml_pg.plan.name_matching import matching, split_table_name
+from srml_pg.plan.pg_types import Types
 from srml_pg.plan.resolved_names import Pins, name_of
 from srml_pg.plan.tables import Column, Table
 from srml_pg.rules.model import Definition, Reference
@@ -39,10 +41,11 @@ class Mapping:
     ) -> None:
         self.pins = Pins()
         self.used: list[Table] = []
-        self._catalog = catalog
-        self._search_path = search_path
+        self.catalog = catalog
+        self.search_path = search_path
         self._earlier = earlier
         self._found: dict[str, TableName | None] = {}
+        self._allowed: set[tuple[TableName, str]] = set()
         self._keyed: dict[TableName, Table] = {}
         for declared in definition.tables:
             with located(declared.line):
@@ -54,10 +57,21 @@ class Mapping:
             with located(reference.line):
                 self._declared.append((reference, self._link(reference)))
 
+    @cached_property
+    def types(self) -> Types:
+        return Types(self.catalog)
+
+    def allow(self, columns: set[tuple[TableName, str]]) -> None:
+        """Lets names find these columns, even if they came after the rule set was loaded."""
+        self._allowed |= columns
+
+    def allows_routine(self, identity: str) -> bool:
+        return not self._earlier.frozen or identity in self._earlier.routines
+
     def table(self, written: str) -> Table:
         found = self.optional_table(written)
         if found is None:
-            raise self._catalog.missing(written, self._search_path)
+            raise self.catalog.missing(written, self.search_path)
         return found
 
     def optional_table(self, written: str) -> Table | None:
@@ -163,7 +177,7 @@ class Mapping:
         still_named = name and matching(split_table_name(written)[1], [(name[1], name)])
         if self._earlier.frozen or still_named:
             return name
-        return self._catalog.find(written, self._search_path) or name
+        return self.catalog.find(written, self.search_path) or name
 
     def _neighbours(self, table: Table, up: bool) -> list[tuple[str, Hop | TableName]]:
         """Each name that leads from `table`. Tables behind foreign keys are not read yet."""
@@ -193,7 +207,11 @@ class Mapping:
         return list(dict.fromkeys([table[1], *sorted(split_table_name(n)[1] for n in pinned)]))
 
     def _columns(self, table: Table, name: str) -> list[Column]:
-        allowed = [(c.name, c) for c in table.columns if self._earlier.allows_column(table, c)]
+        allowed = [
+            (c.name, c)
+            for c in table.columns
+            if self._earlier.allows_column(table, c) or (name_of(table), c.name) in self._allowed
+        ]
         return matching(name, allowed)
 
     def _name(self, hop: Hop) -> str:
@@ -206,7 +224,7 @@ class Mapping:
         return f"{self._name(hop)} (by {', '.join(c.name for c in hop.link.child_key)})"
 
     def _load(self, name: TableName) -> Table:
-        return self._keyed.get(name) or self._catalog.table(*name)
+        return self._keyed.get(name) or self.catalog.table(*name)
 
     def _use(self, written: str, table: Table) -> Table:
         if table.obstacle:
@@ -237,8 +255,6 @@ class Mapping:
             hint = (
                 f"A name may hold a hyphen, so subtraction needs spaces: {name.replace('-', ' - ')}"
             )
-        elif name.lower().startswith(("old.", "new.")):
-            hint = f"Write {name[4:]} for NEW.{name[4:]}, and $old/{name[4:]} in a rule with on."
         elif matching(name.partition(".")[0], self._neighbours(table, True)):
             hint = f"A parent's column is parent::{name.replace('.', '/')}"
         elif self.answers_to(table, name.partition(".")[0]):

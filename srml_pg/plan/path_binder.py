@@ -13,6 +13,8 @@ from srml_pg.plan import equalities, links
 from srml_pg.plan.checks import ColumnTest, Hop, Reads, Walk
 from srml_pg.plan.name_resolver import Mapping
 from srml_pg.plan.routes import move, route
+from srml_pg.plan.sql_forms import is_subscript, takes_subscripts
+from srml_pg.plan.sql_names import SqlNames
 from srml_pg.plan.tables import Column, Table
 
 MAX_WALKS = 200
@@ -43,12 +45,15 @@ Variables = dict[str, Places]
 class PathBinder:
     """Binds expressions that start from one row, adding what they read to `reads`."""
 
-    def __init__(self, mapping: Mapping, table: Table, target: Column | None) -> None:
+    def __init__(
+        self, mapping: Mapping, table: Table, target: Column | None, on: frozenset[str]
+    ) -> None:
         self.reads: Reads = {(): frozenset()}
         self._mapping = mapping
         self._row = Place((), table)
         self._outermost = (self._row,)
         self._target = target
+        self._names = SqlNames(mapping, table, has_old=bool(on))
 
     def bind(self, expr: Expr, *, value: bool) -> Expr:
         """With `value`, the result is used as a value, which a row does not have."""
@@ -91,8 +96,16 @@ class PathBinder:
                 return expr, variables[name]
             case tree.Call("current"):
                 return expr, (self._row,)
+            case Step() if here and (meant := self._names.meaning(expr, here[0].table)):
+                return bind(meant)
+            case Step(_, _, predicates) if predicates and self._has_subscripts(expr, here):
+                return bind(tree.Sql("subscript", "", (replace(expr, predicates=()), *predicates)))
             case Step():
                 return self._step(expr, here, variables)
+            case tree.Sql("rows"):
+                return bind(self._names.changed(expr, here[0].table if here else None))
+            case tree.Sql(_, _, args):
+                return replace(expr, args=_together(map(value, args))[0]), ()
             case tree.Path(left, Step("child", NameTest(str(name))) as step) if left == _ANYWHERE:
                 path, places = self._anywhere(self._mapping.table(name), step.predicates, variables)
                 first, *steps = parts_of(path)
@@ -111,7 +124,13 @@ class PathBinder:
                 return _path(left, right), places
             case tree.Filter(base, predicates):
                 base, places = bind(base)
-                return tree.Filter(base, tuple(bind(p, places)[0] for p in predicates)), places
+                # What PostgreSQL computes has no columns, so a name there can only be the row's.
+                at = (
+                    here
+                    if isinstance(base, tree.Sql) and all(map(is_subscript, predicates))
+                    else places
+                )
+                return tree.Filter(base, tuple(bind(p, at)[0] for p in predicates)), places
             case tree.Series(items):
                 bound, places = _together(map(bind, items))
                 return tree.Series(bound), places
@@ -129,7 +148,7 @@ class PathBinder:
                 return tree.Negate(value(operand)[0]), ()
             case tree.Binary(op, left, right):
                 bound, _ = _together(map(bind if op in ("and", "or") else value, (left, right)))
-                return tree.Binary(op, *bound), ()
+                return replace(expr, left=bound[0], right=bound[1]), ()
             case tree.Call(name, args):
                 bound, places = _together(map(bind if name in _ACCEPT_ROWS else value, args))
                 return tree.Call(name, bound), places if name == "coalesce" else ()
@@ -156,7 +175,8 @@ class PathBinder:
         """`//table[...]`, as a hop from the row to which its equalities tie it."""
         starts: dict[tuple[Expr, Place], list[tuple[Column, Column, Expr]]] = {}
         for equality, step, other in equalities.candidates(predicates):
-            far, near = self._own_column(table, step), self._one_column(other, variables)
+            far = self._own_column(table, step)
+            near = self._one_column(self._names.started(other, table), variables)
             if far and near and near[1].column and links.can_link(near[1].column, far):
                 found = starts.setdefault((near[0], replace(near[1], column=None)), [])
                 if not any(a == near[1].column or b == far for a, b, _ in found):
@@ -170,6 +190,10 @@ class PathBinder:
         rest = equalities.without(predicates, lambda part: id(part) in used)
         bound = tuple(self._bind(predicate, here, variables)[0] for predicate in rest)
         return tree.Path(start, replace(step, predicates=bound)), here
+
+    def _has_subscripts(self, step: Step, here: Places) -> bool:
+        column = self._own_column(here[0].table, step) if here and not here[0].column else None
+        return bool(column and takes_subscripts(column) and all(map(is_subscript, step.predicates)))
 
     def _own_column(self, table: Table, step: Step) -> Column | None:
         name = step.test.local if isinstance(step.test, NameTest) else None

@@ -15,6 +15,8 @@ class Pins:
     columns: set[tuple[TableName, str]] = field(default_factory=set)
     links: set[tuple[TableName, frozenset[str]]] = field(default_factory=set)
     """The child's columns of each link."""
+    routines: set[str] = field(default_factory=set)
+    """The identities of the functions and operators that were called."""
     present: dict[TableName, set[str]] = field(default_factory=dict)
     """All the columns that each table had, named or not."""
     frozen: bool = False

@@ -74,12 +74,18 @@ def thaw(entries: list[Any]) -> Plan:
         if isinstance(entry, list):
             name, parts = entry[0], [values[place] for place in entry[1:]]
             values.append(
-                collections[name](parts) if name in collections else classes[name](*parts)
+                collections[name](parts) if name in collections else _made(classes[name], parts)
             )
         else:
             values.append(entry)
     plan: Plan = values[-1]
     return plan
+
+
+def _made(kind: Any, parts: list[Any]) -> Any:
+    if not is_dataclass(kind):
+        return kind(*parts)
+    return kind(**{f.name: part for f, part in zip(fields(kind), parts, strict=True)})  # type: ignore[operator]
 
 
 def _slim(value: tables.Table | checks.Link, plan: Plan) -> object:

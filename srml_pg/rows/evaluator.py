@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -15,7 +15,7 @@ from srml_pg.plan import violations
 from srml_pg.plan.checks import BoundField, BoundRule, Check, ColumnTest, Hop
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.tables import Table
-from srml_pg.rows.minidom import MAX_ROWS, Crowded, Image, MiniDom, Row, Shape
+from srml_pg.rows.minidom import MAX_ROWS, AsOwner, Crowded, Image, MiniDom, Row, Shape
 
 if TYPE_CHECKING:
     from srml_pg.engine.constraints import Constraint
@@ -42,8 +42,17 @@ class Suspect(NamedTuple):
 class Evaluation:
     """One plan, ready to judge. It keeps no row from one call to the next."""
 
-    def __init__(self, plan: Plan, fetch: Fetch, images: Sequence[str] | None = None) -> None:
-        """`images` are those of an earlier Evaluation of this plan, and save generating them."""
+    def __init__(
+        self,
+        plan: Plan,
+        fetch: Fetch,
+        images: Sequence[str] | None = None,
+        as_owner: AsOwner | None = None,
+    ) -> None:
+        """`images` are those of an earlier Evaluation of this plan, and save generating them.
+
+        `as_owner` is for a caller who may be another role than the owner of the rules' tables.
+        """
         self.plan = plan
         known: Sequence[str | None] = images or [None for _ in plan.columns]
         self.shapes = {
@@ -51,6 +60,7 @@ class Evaluation:
             for (table, columns), image in zip(plan.columns.items(), known, strict=True)
         }
         self._fetch = fetch
+        self._as_owner = as_owner
         self._templates: dict[tuple[Check, int], Report] = {}
         self._constraints: dict[BoundField, tuple[Constraint, ...]] = {}
         self._part = MAX_ROWS
@@ -59,8 +69,8 @@ class Evaluation:
     def images(self) -> list[str]:
         return [shape.image_sql("r", TEXT_FUNCTION) for shape in self.shapes.values()]
 
-    def new_dom(self) -> MiniDom:
-        return MiniDom(self.shapes, self._fetch, TEXT_FUNCTION)
+    def new_dom(self, limited: Collection[Hop] = ()) -> MiniDom:
+        return MiniDom(self.shapes, self._fetch, TEXT_FUNCTION, limited, self._as_owner)
 
     def in_parts(
         self, rows: Sequence[T], work: Callable[[MiniDom, Sequence[T]], Iterable[R]]
@@ -68,7 +78,7 @@ class Evaluation:
         """The results of `work` on as many rows at a time as fit in a mini-DOM."""
         while rows:
             part = rows[: self._part]
-            dom = MiniDom(self.shapes, self._fetch, TEXT_FUNCTION, self._descents)
+            dom = self.new_dom(self._descents)
             try:
                 results = list(work(dom if len(part) > 1 else self.new_dom(), part))
             except Crowded:
@@ -164,4 +174,6 @@ def _null(step: object) -> str | None:
     test = step.test if isinstance(step, Step) else None
     if isinstance(test, ColumnTest):
         return test.column.name
-    return test.near[0].name if isinstance(test, Hop) and test.up else None
+    if not (isinstance(test, Hop) and test.up and not test.recursive):
+        return None
+    return next((column.name for column in test.near if not column.not_null), None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from srml_pg.engine.cancellation import tick
@@ -11,8 +11,8 @@ from srml_pg.engine.coercion import read
 from srml_pg.engine.kinds import CannotCompute, ValueType
 from srml_pg.engine.nodes import Node, Slot
 from srml_pg.engine.values import Value, spell
-from srml_pg.expressions.tree import Expr, NodeTest, Step
-from srml_pg.plan.checks import ColumnTest, Hop
+from srml_pg.expressions.tree import Expr, NodeTest, Sql, Step
+from srml_pg.plan.checks import ColumnTest, Hop, Recipe, SqlCall
 from srml_pg.plan.quoting import identifier
 from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.trees import DISTANCE, reachable
@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 Image = list[str | None]
 """A row's columns as text, in the order of its Shape."""
+
+AsOwner = Callable[[Table, str, str], Sequence[str]]
+"""Runs a query that has one parameter with the rights of a table's owner, and no more."""
 
 MAX_ROWS = 20_000
 """Descendants in the mini-DOM of several rows. One row gets all that its rules read."""
@@ -174,6 +177,13 @@ class Row(Node):
     def name(self) -> tuple[str, str, str]:
         return "", "", self.shape.table.name
 
+    def compute(self, call: Sql, args: Sequence[Sequence[Value]]) -> Sequence[Value]:
+        assert isinstance(call, SqlCall)
+        return self.dom.compute(self.shape.table, call.recipe, args)
+
+    def is_null(self, test: NodeTest) -> bool:
+        return not isinstance(test, Hop) or None in self.texts(test.near)
+
     def slots(self, target: Expr) -> Sequence[Slot]:
         assert isinstance(target, Step) and isinstance(target.test, ColumnTest)
         return (self.cell(target.test.column),)
@@ -188,13 +198,16 @@ class MiniDom:
         fetch: Fetch,
         text_function: str,
         limited: Collection[Hop] = (),
+        as_owner: AsOwner | None = None,
     ) -> None:
         """It raises Crowded rather than load more than MAX_ROWS by the `limited` hops."""
         self.size = 0
         self._limited = limited
         self._shapes = shapes
         self._fetch = fetch
+        self._as_owner = as_owner
         self._text = text_function
+        self._computed: dict[tuple[int, str], list[Value]] = {}
         self._known: dict[tuple[int, tuple[str | None, ...]], Row] = {}
         self._unstored: tuple[Row, Row] | None = None
 
@@ -213,6 +226,22 @@ class MiniDom:
         (row,) = self.rows(table, [image])
         self._unstored = row, self.rows(table, [stored], current=False)[0] if stored else row
         return row
+
+    def compute(self, table: Table, recipe: Recipe, args: Sequence[Sequence[Value]]) -> list[Value]:
+        """Has PostgreSQL compute a call in a rule on `table`."""
+        from srml_pg.rows import calls  # Most plans have none.
+
+        handed = calls.handed(recipe, args)
+        volatile = any(routine.volatility == "volatile" for routine in recipe.routines)
+        if volatile or (id(recipe), handed) not in self._computed:
+            sql = calls.query(recipe, records(calls.types(recipe)), self._text)
+            if self._as_owner and not all(routine.trusted for routine in recipe.routines):
+                texts = self._as_owner(table, sql, handed)
+            else:
+                texts = self._fetch(sql, [handed])
+            values = [read(text, recipe.result.type) for text in texts if text is not None]
+            self._computed[id(recipe), handed] = values
+        return self._computed[id(recipe), handed]
 
     def load(self, hop: Hop, rows: list[Row]) -> None:
         found: dict[tuple[str | None, ...], list[Row]] = {row.texts(hop.near): [] for row in rows}

@@ -7,12 +7,14 @@ from typing import Any
 import plpy
 
 from srml_pg.errors import RuleSetError
+from srml_pg.plan.name_resolver import located
 from srml_pg.plan.privileges import missing_indexes
 from srml_pg.rules.model import Definition
+from srml_pg.rules.printer import show_rule
 from srml_pg.server import stored_rulesets
 from srml_pg.server.builder import Member, as_it_was
 from srml_pg.server.cancellation import interruptible
-from srml_pg.server.database import holds, query
+from srml_pg.server.database import fetch, holds, query
 from srml_pg.server.errors import fail
 from srml_pg.server.installer import apply
 from srml_pg.server.load_locks import lock_rulesets
@@ -32,6 +34,10 @@ SELECT b.build::text, b.ruleset, EXISTS (
       AND (h.enforcement, h.log_corrections) <> (s.enforcement, s.log_corrections)
       AND h.enforcement <> 'off') AS only_switched
 FROM srml._builds b WHERE NOT EXISTS (SELECT FROM srml.rulesets WHERE _build = b.build)"""
+
+_DEFINITIONS = "SELECT definition FROM srml._rules WHERE build = $1::uuid"
+
+_RESTORING = "NOT current_setting('check_function_bodies')::bool"
 
 _INCLUDING = f"""
 SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets WHERE _build IN (
@@ -73,16 +79,20 @@ def synchronize(event: str) -> None:
                 query("SELECT srml._authorize($1::uuid, $2::name)", including.build, role)
                 writers.setdefault(including.name, set()).add(role)
     members = _read(list(rows.values()), before)
-    apply(
-        members,
-        [row["build"] for row in gone],
-        lambda m: _require_owner(m, writers.get(m.row.name, set())),
-    )
+    # A rule that can never work is refused when it is written, but a stored one must still load.
+    stored = {m.row.name: _stored_rules(m, before.get(m.row.name)) for m in members}
+
+    def approve(member: Member) -> None:
+        _require_owner(member, writers.get(member.row.name, set()))
+        _warnings(member, stored[member.row.name])
+
+    apply(members, [row["build"] for row in gone], approve)
     for row in written:
         query(_WRITTEN, row.name, "update" if row.name in before else "insert")
     for old in gone:
         query(_DELETED, old["ruleset"], old["build"])
     for member in members:
+        _warn(member, stored[member.row.name])
         _advise(member)
 
 
@@ -91,7 +101,10 @@ def rebuild() -> None:
     rows = [Stored(**row) for row in query(f"SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets")]
     if in_force := [row for row in rows if row.enforcement != "off"]:
         lock_rulesets()
-        apply(list(map(as_it_was, in_force)), [])
+        members = list(map(as_it_was, in_force))
+        apply(members, [])
+        for member in members:
+            _warn(member, {rule.id for rule in member.parsed.definition.rules})
 
 
 def _read(rows: list[Stored], before: dict[str, Any]) -> list[Member]:
@@ -136,12 +149,34 @@ def _require_owner(member: Member, roles: set[str]) -> None:
                 )
 
 
+def _stored_rules(member: Member, earlier: Any) -> set[str]:
+    """The ids of the rules that are not new to the database, or that it is not to enforce."""
+    rules = member.parsed.definition.rules
+    if member.row.enforcement == "off" or holds(_RESTORING):
+        return {rule.id for rule in rules}
+    known = set(fetch(_DEFINITIONS, [earlier["build"] if earlier else member.row.build]))
+    return {rule.id for rule in rules if show_rule(rule) in known}
+
+
+def _warnings(member: Member, stored: set[str]) -> list[RuleSetError]:
+    with located(None, member.row.name):
+        return member.binding.warnings(stored) if member.binding else []
+
+
+def _warn(member: Member, stored: set[str]) -> None:
+    for warning in _warnings(member, stored):
+        warning.source = warning.source or member.row.name
+        plpy.warning(str(warning), **({"hint": warning.hint} if warning.hint else {}))
+
+
 def _advise(member: Member) -> None:
     name, binding = member.row.name, member.binding
     if member.unbound:
         plpy.notice(f"the rule set is stored, but does not fit these tables: {member.unbound}")
     elif binding and not binding.checks and member.row.enforcement != "off":
         plpy.notice(f'the rule set "{name}" has no rule or type for any table')
+    for notice in binding.notices if binding and member.row.enforcement == "enforce" else ():
+        plpy.notice(notice)
     for statement in missing_indexes(binding.checks) if binding else ():
         plpy.notice(
             f'each write that "{name}" judges will read a whole table until you run: {statement}'

@@ -16,6 +16,7 @@ from srml_pg.rows.minidom import Image, MiniDom, key_types, records, same_key
 from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import batches, cursor, fetch
 from srml_pg.server.errors import never_settles
+from srml_pg.server.owner_rights import cleaning_up
 from srml_pg.server.repair_report import Changes, Versions
 from srml_pg.server.repair_update import AT_PLACE, PLACE, Place, Updater, nothing_deferred
 from srml_pg.server.violations import Scan, Violation
@@ -34,7 +35,7 @@ _ENDLESS = (
 
 def repair(name: str) -> Iterator[Violation]:
     scan = Scan(name)
-    with nothing_deferred():
+    with nothing_deferred(), cleaning_up():
         with interruptible():
             scan.tables = list(dict.fromkeys(rule.table for rule in scan.plan.corrections))
             repairs = [_TableRepair(scan, table) for table in scan.tables]

@@ -12,6 +12,7 @@ from srml_pg.rows.evaluator import TEXT_FUNCTION, Evaluation
 from srml_pg.rows.minidom import JSON_TYPES, Image, key_types, records, same_key
 from srml_pg.server.database import fetch
 from srml_pg.server.errors import fail, never_settles
+from srml_pg.server.owner_rights import cleaning_up
 from srml_pg.server.trigger_calls import evaluation
 
 _NAME = """
@@ -35,7 +36,8 @@ def corrections(plan: str, relation: str, image: Image) -> str:
     rules, table = evaluation(plan), _table(relation)
     correcting = rules.invariant_corrections(table)
     try:
-        changes = rules.settle(correcting, [rules.new_dom().unstored(table, image, None)])
+        with cleaning_up():
+            changes = rules.settle(correcting, [rules.new_dom().unstored(table, image, None)])
     except NeverSettles as error:
         never_settles(error.rule_ids)
     targets = {id(rule.rule): rule.target for rule in correcting if rule.target}

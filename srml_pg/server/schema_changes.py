@@ -97,7 +97,8 @@ def _reinterpreted(member: Member) -> Iterator[Table]:
                     if any(column in columns for columns in reads) and label in _texts(check):
                         cause = f"'{label}' would no longer be a value of {column.name}"
                         raise RuleSetError(cause, source=member.row.name, rule=check.id)
-        if not all(table_records.means_the_same(before, column) for column in read):
+        same = all(table_records.means_the_same(before, column) for column in read)
+        if not same or table_records.redefined(before, member.binding, table):
             yield table
 
 

@@ -17,12 +17,27 @@ def columns_read(binding: Binding, table: Table) -> set[Column]:
     return {column for at, read in reads if at == table for column in read}
 
 
+def routines(binding: Binding, table: Table) -> list[list[str]]:
+    """What the rules on the table call, each with the digest of its definition."""
+    calls = {call for check in binding.checks if check.table == table for call in check.calls}
+    return sorted(map(list, {(call.catalog, call.identity, call.digest) for call in calls}))
+
+
+def redefined(before: Any, binding: Binding, table: Table) -> bool:
+    """Whether a rule that holds of all the table's rows calls a function that has changed."""
+    known = {(identity, digest) for _, identity, digest in before.get("routines", ())}
+    invariants = (check for check in binding.checks if check.table == table and not check.on)
+    calls = (call for check in invariants for call in check.calls if call.digest)
+    return any((call.identity, call.digest) not in known for call in calls)
+
+
 def described(binding: Binding, table: Table) -> dict[str, Any]:
     pins, name, read = binding.pins, name_of(table), columns_read(binding, table)
     return {
         "names": sorted(written for written, of in pins.tables if of == name),
         "columns": sorted(column for of, column in pins.columns if of == name),
         "links": sorted(sorted(columns) for of, columns in pins.links if of == name),
+        "routines": routines(binding, table),
         "present": [column.name for column in table.columns],
         "used": [column.name for column in Plan(binding.checks).columns.get(table, ())],
         "meanings": {column.name: _meaning(column) for column in read},
@@ -39,6 +54,7 @@ def pins(record: Any, *, frozen: bool) -> Pins:
         found.tables.update((written, name) for written in table["names"])
         found.columns.update((name, column) for column in table["columns"])
         found.links.update((name, frozenset(columns)) for columns in table["links"])
+        found.routines.update(identity for _, identity, _ in table.get("routines", ()))
         found.present[name] = set(table["present"])
     return found
 

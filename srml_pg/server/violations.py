@@ -20,6 +20,7 @@ from srml_pg.server.builder import uses_sql
 from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import batches, cursor, fetch, holds, query
 from srml_pg.server.load_locks import OLD_SNAPSHOT
+from srml_pg.server.owner_rights import as_owner, cleaning_up
 
 Violation = tuple[str | None, ...]
 
@@ -47,7 +48,11 @@ class Scan:
         self.plan = Plan(tuple(check for check in binding.checks if not check.on))
         self.tables = list(dict.fromkeys(check.table for check in self.plan.checks))
         self.verdicts = Verdicts(self.plan, TEXT_FUNCTION, python=True, use_sql=uses_sql())
-        self.evaluation = Evaluation(self.plan, fetch)
+        for check in self.plan.checks:
+            untrusted = not all(routine.trusted for routine in check.calls)
+            if untrusted and not holds("current_user = $1::name", check.table.owner):
+                self.verdicts.slow[check] = "its calls must run as its table's owner"
+        self.evaluation = Evaluation(self.plan, fetch, as_owner=as_owner)
         self._shows_progress = holds("current_setting('srml.progress', true) = 'on'")
         if holds(_LOADED_HERE, name):
             # The load waited for writers whose rows this snapshot cannot see.
@@ -71,7 +76,11 @@ def as_row(report: Report) -> Violation:
 
 
 def violations(name: str) -> Iterator[Violation]:
-    scan = Scan(name)
+    with cleaning_up():
+        yield from _violations(Scan(name))
+
+
+def _violations(scan: Scan) -> Iterator[Violation]:
     for table in scan.tables:
         checks = scan.plan.checks_on(table)
         with interruptible():

@@ -17,7 +17,6 @@ from srml_pg.sqlgen.error_guards import Faults, fault, in_order
 from srml_pg.sqlgen.logic import (
     FALSE,
     TRUE,
-    Unsupported,
     all_of,
     any_of,
     case,
@@ -64,7 +63,7 @@ class Place:
             other = fault(none_of(term.sql, ["0", "1"]), mismatch(term.kind, wanted.kind))
             return Term(wanted.kind, infix(term.sql, "=", "1"), other, term.nulls), ()
         if (term.kind in MOMENTS and wanted.kind in MOMENTS) or term.kind is wanted.kind:
-            return _moment(term, wanted), ()
+            return as_moment(term, wanted), ()
         return failing(mismatch(term.kind, wanted.kind), term.present), ()
 
     def _number(self, term: Term, may_stay: bool) -> tuple[Term, Faults]:
@@ -157,8 +156,6 @@ class Place:
             labels = map(literal, column.type.labels)
             arms = [(infix(expected.sql, "=", text), f"{text}::{column.base}") for text in labels]
             return case(arms, f"NULL::{column.base}")
-        if column.opaque and not column.base.endswith('."citext"'):
-            raise Unsupported(f'text may be no valid value of the column "{column.name}"')
         if column.type.float_bits and expected.source:
             return f"{expected.source[1]}::{column.base}"
         if column.base == "numeric" and column.type.scale is None and not expected.size.whole:
@@ -186,7 +183,7 @@ def _text(term: Term, wanted: ValueType) -> tuple[Term, Faults]:
     return Term(Kind.TEXT, text, nulls=term.nulls), fault(unfit, DOES_NOT_FIT)
 
 
-def _moment(term: Term, wanted: ValueType) -> Term:
+def as_moment(term: Term, wanted: ValueType) -> Term:
     """Any value of the wanted kind, or of one that mixes with it."""
     sql, faults = term.sql, term.faults
     places = 6 if wanted.scale is None or term.kind is Kind.DATE else wanted.scale

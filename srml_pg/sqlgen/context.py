@@ -11,7 +11,7 @@ from srml_pg.expressions.tree import Expr
 from srml_pg.plan.tables import Column
 from srml_pg.sqlgen.logic import FALSE, TRUE, all_of
 from srml_pg.sqlgen.query import Query
-from srml_pg.sqlgen.sets import Part
+from srml_pg.sqlgen.sets import Many, Part
 from srml_pg.sqlgen.terms import (
     ONE,
     Row,
@@ -38,10 +38,17 @@ class Context(ABC):
     """The condition under which the evaluator gets here, as far as the rule's own query knows."""
     nulls: dict[str, list[str]] = field(default_factory=dict)
     """Filled in: for each column's name, conditions under which it is read as NULL."""
+    guards: tuple[str, ...] = ()
+    """All that must be true for the evaluator to get here. A call that may raise waits for it."""
 
     def under(self, condition: str) -> Self:
         reached = all_of(self.reached, condition)
-        return self if len(reached) > _LONGEST_REACH else replace(self, reached=reached)
+        reached = self.reached if len(reached) > _LONGEST_REACH else reached
+        return replace(self, reached=reached, guards=(*self.guards, condition))
+
+    def within(self, many: Many) -> Self:
+        """For an item of `many`."""
+        return replace(self, reached=FALSE, guards=(*self.guards, many.scope.arrived, *many.keep))
 
     def note_null(self, column: Column, when: str) -> None:
         if (condition := all_of(self.reached, when)) != FALSE:

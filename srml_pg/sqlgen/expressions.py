@@ -11,7 +11,8 @@ from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.nodes import Node
 from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Expr
-from srml_pg.sqlgen import aggregates, operators, paths, sequences, strings
+from srml_pg.plan.checks import SqlCall
+from srml_pg.sqlgen import aggregates, calls, operators, paths, sequences, strings
 from srml_pg.sqlgen.comparisons import compared
 from srml_pg.sqlgen.context import Context
 from srml_pg.sqlgen.error_guards import in_order, only_if
@@ -67,6 +68,8 @@ class Translator(Context):
             case tree.Binary():
                 lazy = merged(lambda term: term, self.decision(expr))
                 return [boolean(lazy.true, lazy.faults)]
+            case SqlCall():
+                return [calls.call(self, expr)]
             case tree.Call(name, args):
                 return self._call(name, args)
         raise Unsupported(f"{type(expr).__name__} has no translation")
@@ -120,14 +123,18 @@ class Translator(Context):
         return after(in_order(first, second), sequences.some_item(query, lefts, with_any))
 
     def _quantified(self, expr: tree.Quantified) -> Term:
+        members = self.items(expr.source)
+
         def decides(item: Row | Single) -> Term:
+            sets = [part for part in members if isinstance(part, Many) and part.item is item]
+            at = (self.within(sets[0]) if sets else self).under(presence(item))
             variables = {**self.variables, expr.variable: item}
-            test = replace(self, variables=variables, reached=FALSE).truth(expr.test)
+            test = replace(at, variables=variables, reached=FALSE).truth(expr.test)
             there, passes = presence(item), settled(test).true
             decisive = untrue(passes) if expr.every else passes
             return boolean(all_of(there, decisive), only_if(there, test.faults))
 
-        found = sequences.some_item(self.query, self.items(expr.source), decides)
+        found = sequences.some_item(self.query, members, decides)
         return sequences.negated(found) if expr.every else found
 
     def _coalesce(self, first: Expr, *rest: Expr) -> list[Part]:
@@ -184,7 +191,8 @@ class Translator(Context):
 def _reads(expr: Expr) -> bool:
     if isinstance(expr, tree.Call):
         return expr.name in ("current", "position", "last", "id", "lang")
-    return isinstance(expr, tree.Step | tree.ContextItem | tree.Target | tree.Variable | tree.Root)
+    leaves = tree.Step | tree.ContextItem | tree.Target | tree.Variable | tree.Root | tree.Sql
+    return isinstance(expr, leaves)
 
 
 def _constants(expr: Expr) -> list[Part]:

@@ -14,7 +14,7 @@ from srml_pg.sqlgen import relatives, sequences
 from srml_pg.sqlgen.comparisons import relation
 from srml_pg.sqlgen.context import Context
 from srml_pg.sqlgen.error_guards import only_if
-from srml_pg.sqlgen.logic import FALSE, Unsupported, all_of, untrue
+from srml_pg.sqlgen.logic import Unsupported, all_of, untrue
 from srml_pg.sqlgen.sets import (
     Many,
     Part,
@@ -86,9 +86,10 @@ def _move(at: Context, step: Step) -> Part:
         return relatives.lineage_of(query, item, test, or_self=step.axis.endswith("-or-self"))
     if not test.up:
         return relatives.children_of(query, item, test.link)
-    for column in test.near:
-        key = relatives.column_of(query, item, column)
-        at.note_null(column, all_of(item.present, untrue(presence(key))))
+    # A whole key that finds no parent is no NULL, and the hint must not say that it is.
+    whole = all_of(*(presence(relatives.column_of(query, item, c)) for c in test.near))
+    for column in [column for column in test.near if not column.not_null][:1]:
+        at.note_null(column, all_of(item.present, untrue(whole)))
     return relatives.parent_of(query, item, test.link)
 
 
@@ -132,7 +133,7 @@ def _inside(at: Context, many: Many, *, numbered: bool) -> tuple[Many, Context]:
     if numbered:
         many, position, last = relatives.numbered(at.query, many)
     many = many.focused()
-    return many, replace(at, item=many.item, position=position, last=last, reached=FALSE)
+    return many, replace(at.within(many), item=many.item, position=position, last=last)
 
 
 def _descends(expr: Expr) -> bool:

@@ -57,6 +57,7 @@ class Query:
         self._depth = 0
         self._steps = 0
         self._owners: dict[str, Scope] = {}
+        self._serials: dict[int, int] = {}
         self._counts = {"j": 0, "s": 0}
 
     @property
@@ -82,6 +83,10 @@ class Query:
         self._steps += 1
         if self._steps > MAX_STEPS:
             raise Unsupported(f"its translation takes more than {MAX_STEPS:,} steps")
+
+    def serial(self, thing: object) -> int:
+        """A number that no other object gets from this query."""
+        return self._serials.setdefault(id(thing), len(self._serials))
 
     def scope(self) -> Scope:
         self._depth += 1
@@ -110,7 +115,7 @@ class Query:
         """The alias of a one-row subquery over `inner`.
 
         It is joined as far out as the aliases that it reads allow, so that it runs as seldom as
-        possible. That is safe because it cannot raise.
+        possible. That is safe because it cannot raise, or has its own guards in it.
         """
         home = self._top
         own: dict[str, int] = {}

@@ -85,6 +85,7 @@ class _Corrector:
     def _only_computes(self, rule: BoundRule) -> bool:
         return (
             rule.local
+            and not rule.calls
             and not logbook.logs(self._code, rule)
             and not any(c.generated or c.opaque or c.type.float_bits for c in rule.reads[()])
             and not (rule.target and rule.target.base.startswith('"'))
@@ -130,7 +131,7 @@ class _Corrector:
         code, body, target = self._code, self._code.body, rule.target
         assert target
         old = "OLD" if rule.on else None
-        if rule.local:
+        if rule.local and not rule.calls:
             sql = code.verdicts.correcting(rule, code.verdicts.query("NEW", old))
             needed, value, unsure = sql.needed, sql.value, sql.unsure
         else:

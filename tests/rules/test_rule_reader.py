@@ -86,7 +86,7 @@ def test_refusal_has_cause_and_place(rules, cause):
 
 def test_an_error_names_its_rule_and_its_own_line():
     error = refusal(
-        WORKSHOP.replace("../credit", "cuont(a)").replace(
+        WORKSHOP.replace("../credit", "string-lenght(a)").replace(
             '-def name="cost"', '-def id="c" name="cost"'
         )
     )

@@ -81,13 +81,11 @@ def test_sql_habits_that_work(billing):
         ("amount / qty > 1", "amount div qty"),
         ("amount / 2 > 1", "div"),
         ("qty-1 > 0", "qty - 1"),
-        ("OLD.qty = 1", "$old/qty"),
-        ("NEW.qty = 1", "Write qty for NEW.qty"),
+        ("OLD.qty = 1", 'needs a rule with "on"'),
         ("invoice.total > 0", "parent::invoice/total"),
         ("invoice/total > 0", "parent::invoice"),
         ("line.qty > 0", "leave out its table's name"),
         ("count(*) > 0", "count(line)"),
-        ("qty BETWEEN 1 AND 9", "a >= 1 and a <= 9"),
     ],
 )
 def test_sql_habits_that_get_the_right_spelling(billing, written, advice):
@@ -192,10 +190,9 @@ def test_characters_are_not_counted_as_bytes(pg_server):
 @pytest.mark.parametrize(
     ("assertion", "cause"),
     [
-        ("wait >= '2 days'", 'rules see "wait" as text'),
-        ("max((stage, 'held')) = 'held'", 'rules see "stage" as text'),
+        ("wait >= 2", "there is no operator interval >= integer"),
         ("stage != ('held', 'canceled')", 'did you mean "cancelled"'),
-        ("count(tags) < 2", 'the array "tags" as one text'),
+        ("count(tags) < 2", "count(unnest(tags))"),
     ],
 )
 def test_a_comparison_that_would_mislead_is_refused(desk, assertion, cause):

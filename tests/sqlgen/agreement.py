@@ -1,7 +1,6 @@
 """Runs a check as generated SQL and through the evaluator, and demands the same answers."""
 
 import json
-from unittest.mock import patch
 
 import psycopg
 import pytest
@@ -32,7 +31,7 @@ ON_BOTH_SERVERS = pytest.mark.parametrize("bench", ["pg_server", "pg18_server"],
 SET_UP = """
 CREATE FUNCTION public.printed(anyelement) RETURNS text LANGUAGE plpgsql STABLE STRICT
 SET DateStyle = ISO SET TimeZone = UTC SET extra_float_digits = 1 SET search_path = pg_catalog
-AS 'BEGIN RETURN concat($1); END';
+SET IntervalStyle = iso_8601 AS 'BEGIN RETURN concat($1); END';
 
 -- Each shadow stands for a built-in, and raises when it is called.
 CREATE SCHEMA shadows;
@@ -88,9 +87,7 @@ class Bench:
             return [row[0] for row in psycopg.RawCursor(self.conn).execute(sql, parameters)]
 
     def bind(self, source):
-        # The translation must be right even for comparisons that a load would refuse.
-        with patch("srml_pg.plan.binder.vet"):
-            return bind("rules", read_definition(source), self.catalog, ["public"]).checks
+        return bind("rules", read_definition(source), self.catalog, ["public"]).checks
 
     def rule(self, table, xml):
         (check,) = self.bind(rule_file([(table, xml)]))

@@ -77,6 +77,8 @@ def outcome(conn, write, before):
     except psycopg.errors.CheckViolation as error:
         violations = json.loads(error.diag.message_detail)
         return {"refused": sorted(json.dumps(v, sort_keys=True) for v in violations)}
+    except psycopg.errors.InvalidTextRepresentation:
+        return {"unreadable": "a correction gave text that is no jsonb"}
     except psycopg.errors.ForeignKeyViolation as error:
         return {"dangling": error.diag.constraint_name}
 

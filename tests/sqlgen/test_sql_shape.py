@@ -118,11 +118,6 @@ def test_refusals_give_their_reason(bench, test, reason):
         holds(rule(bench, test=test), query())
 
 
-def test_text_is_not_written_into_a_type_that_might_refuse_it(bench):
-    with pytest.raises(Unsupported, match='no valid value of the column "doc"'):
-        correction(rule(bench, target="doc", value="t"), query())
-
-
 def test_pinning_leaves_texts_and_names_alone():
     assert pinned(
         """(length(NEW."a + b"::text COLLATE "C") > (-1)) AND (r.x ~ E'f(\\\\'' + 1)')"""

@@ -1,0 +1,98 @@
+"""Finds spellings that mean one thing in a rule, and another to a reader who knows SQL."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+from srml_pg.engine.kinds import Kind
+from srml_pg.expressions import tree
+from srml_pg.expressions.lexer import is_name
+from srml_pg.expressions.tree import Binary, Call, Expr, Series
+from srml_pg.plan.checks import ColumnTest
+from srml_pg.plan.doubts import Doubt
+from srml_pg.plan.tables import Column
+
+_OLD = tree.Variable(tree.OLD)
+
+
+def surprises(expr: Expr, names: Collection[str]) -> Iterator[Doubt]:
+    """`expr` is bound, and `names` are those of the columns of the tables that it reads."""
+    parts = list(tree.walk(expr))
+    tested = {
+        _column(arg)
+        for part in parts
+        if isinstance(part, Call) and part.name in ("exists", "empty")
+        for arg in part.args
+    }
+    for part in reversed(parts):
+        if doubt := _in_spelling(part, names) or _with_null(part, tested):
+            yield doubt
+
+
+def _in_spelling(expr: Expr, names: Collection[str]) -> Doubt | None:
+    match expr:
+        case tree.Literal(text, True) if text in names:
+            column = text if is_name(text) else f'@"{text}"'
+            hint = f"Write {column} for the column, or '{text}' for the text."
+            return Doubt(f'"{text}" in double quotes is text, and not the column', hint)
+        case Binary(spelling="--"):
+            hint = "Write (: a comment :), or a - -b with a blank."
+            return Doubt('"--" subtracts a negative number, and starts no comment', hint)
+        case Binary(op, Series(left), Series(right)) if op in tree.COMPARISONS and _rows(
+            left, right
+        ):
+            return Doubt(
+                "two lists compare by any pair of their items, and not as rows",
+                "Write a = 1 and b = 2, or (a, b) IS NOT DISTINCT FROM (1, 2).",
+            )
+        case Binary(op, Call("not"), other) if op in tree.COMPARISONS and not _is_test(other):
+            return Doubt("not(a) is a function, so its result is compared", "Write not(a = b).")
+        case Call("exists" | "empty", (Call("not"),)):
+            return Doubt("not(a) is a function, so it is never NULL", "Write a IS NOT NULL.")
+        case Binary(op, tree.Union(a, b), _) if op in tree.COMPARISONS:
+            if all((c := _column(side)) and c.base.startswith("int") for side in (a, b)):
+                hint = "Write int8or(a, b) for the bits, or (a, b) for either value."
+                return Doubt('"|" lists both columns, and does not join their bits', hint)
+    return None
+
+
+def _with_null(expr: Expr, tested: Collection[Column | None]) -> Doubt | None:
+    """A rule that tests a column for NULL anywhere is taken to have thought of it."""
+
+    def nullable(operand: Expr) -> Column | None:
+        column = _column(operand)
+        return column if column and not column.not_null and column not in tested else None
+
+    match expr:
+        case Call("not", (operand,)) if flag := nullable(operand):
+            if flag.type.kind is Kind.BOOLEAN:
+                hint = f"Write {flag.name} IS FALSE, or {flag.name} IS NOT TRUE to mean that."
+                return Doubt(f"not({flag.name}) is true where {flag.name} is NULL", hint)
+        case Binary("eq" | "ne" as op, left, right) if column := nullable(left):
+            if column == _column(right) and _is_old(left) != _is_old(right):
+                name, test = column.name, "IS DISTINCT" if op == "ne" else "IS NOT DISTINCT"
+                cause = (
+                    f"{name} may be NULL, and is then neither equal nor unequal to its old value"
+                )
+                return Doubt(cause, f"Write {name} {test} FROM OLD.{name}.")
+    return None
+
+
+def _column(expr: Expr) -> Column | None:
+    step = expr.right if isinstance(expr, tree.Path) else expr
+    test = step.test if isinstance(step, tree.Step) else None
+    return test.column if isinstance(test, ColumnTest) else None
+
+
+def _is_old(expr: Expr) -> bool:
+    return isinstance(expr, tree.Path) and expr.left == _OLD
+
+
+def _rows(left: tuple[Expr, ...], right: tuple[Expr, ...]) -> bool:
+    widths = {len(item.items) for item in right if isinstance(item, Series)} or {len(right)}
+    return len(left) > 1 and widths == {len(left)}
+
+
+def _is_test(expr: Expr) -> bool:
+    """Beside a plain condition, both readings of `not(a) = b` agree."""
+    return isinstance(expr, Call) and expr.name in ("true", "false", "not", "boolean")
