@@ -8,6 +8,9 @@ MAX_FILES = 1_000
 MAX_RULES = 10_000
 MAX_RULE_TEXT = 2_000_000
 """Characters of expressions, messages and names in a whole rule set."""
+MAX_SCHEMATRON_PARTS = 200_000
+MAX_SCHEMATRON_TEXT = 10_000_000
+"""Elements and characters of a Schematron schema, once its abstract parts are written out."""
 MAX_NAME = 1_000
 """Characters in an id, a root or a target."""
 MAX_TEXT = 100_000

@@ -3,24 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import io
-import json
-import os
 import sys
-import warnings
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
-from typing import BinaryIO, TextIO, cast
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 
 from srml_pg.cli.database import Subparsers, add_command
-from srml_pg.cli.output import FAILED, OK, VIOLATED, counted, printable, progress, tell
-from srml_pg.documents import files
-from srml_pg.documents.diff import unified_diff
-from srml_pg.documents.ruleset import Finding, Result, RuleSet, RuleSetWarning, XmlError
+from srml_pg.cli.document_jobs import STDIN, Job, each_document, name_of
+from srml_pg.cli.document_report import FORMATS, Report
+from srml_pg.cli.output import FAILED, OK, VIOLATED, printable, progress, tell
+from srml_pg.documents.ruleset import Corrected, Result, RuleSet, XmlError
 from srml_pg.errors import RuleSetError
 from srml_pg.xml.parser import decode
-
-STDIN = "-"
 
 
 def register(subparsers: Subparsers) -> None:
@@ -29,9 +22,17 @@ def register(subparsers: Subparsers) -> None:
     for parser in (validate, correct):
         parser.add_argument("documents", metavar="DOC", nargs="*", help="default or -: stdin")
         parser.add_argument(
-            "--rules", metavar="FILE", help="default: the local XSD that each document names"
+            "--rules",
+            metavar="FILE",
+            action="append",
+            help="an XSD, SRML or Schematron file; repeat it, and all apply "
+            "(default: the local XSD that each document names)",
         )
-        parser.add_argument("--format", choices=("text", "json"), default="text")
+        parser.add_argument("--phase", help="a Schematron phase, or #ALL (default: the file's own)")
+        parser.add_argument("--format", choices=FORMATS, default="text")
+        parser.add_argument(
+            "--jobs", "-j", metavar="N", type=int, default=1, help="check N documents at a time"
+        )
     validate.add_argument("--strict", action="store_true", help="count corrections as violations")
     validate.add_argument("--stream", action="store_true", help="for documents too large to load")
     output = correct.add_mutually_exclusive_group()
@@ -41,16 +42,10 @@ def register(subparsers: Subparsers) -> None:
 
 def run_validate(args: argparse.Namespace) -> int:
     """Report what is wrong with XML documents, and what the rules would correct."""
-    report = _Report(sys.stdout, args.format, "correctable", strict=args.strict)
-
-    def validate(name: str, rules: RuleSet, file: BinaryIO) -> None:
-        if not args.stream:
-            report.add(name, [rules.validate(file.read())])
-            return
-        with progress(name, os.path.getsize(name) if os.path.isfile(name) else None) as advance:
-            report.add(name, rules.stream(file, advance))
-
-    return _for_each(args, report, validate)
+    if args.format == "svrl" and (args.stream or args.strict):
+        raise ValueError("--format svrl cannot go with --stream or --strict")
+    report = Report(sys.stdout, args.format, "correctable", strict=args.strict)
+    return _for_each(args, report, "stream" if args.stream else "validate")
 
 
 def run_correct(args: argparse.Namespace) -> int:
@@ -59,145 +54,57 @@ def run_correct(args: argparse.Namespace) -> int:
         raise ValueError("--in-place needs files, not standard input")
     if len(args.documents) > 1 and not (args.in_place or args.diff):
         raise ValueError("several documents need --in-place or --diff")
-    report = _Report(sys.stdout if args.in_place else sys.stderr, args.format, "corrected")
-
-    def correct(name: str, rules: RuleSet, file: BinaryIO) -> None:
-        given = file.read()
-        result = rules.correct(given)
-        if args.diff:
-            _write(b"".join(unified_diff(printable(name), given, result.document)))
-        elif not args.in_place:
-            _write(decode(result.document).encode() if sys.stdout.isatty() else result.document)
-        elif result.document != given:
-            files.replace_file(name, result.document)
-        report.add(name, [result])
-
-    return _for_each(args, report, correct)
+    report = Report(sys.stdout if args.in_place else sys.stderr, args.format, "corrected")
+    return _for_each(args, report, "replace" if args.in_place else "diff" if args.diff else "print")
 
 
-def _for_each(
-    args: argparse.Namespace, report: _Report, action: Callable[[str, RuleSet, BinaryIO], None]
-) -> int:
-    """Run `action` on every document, whatever becomes of the others. Returns the exit code."""
+def _for_each(args: argparse.Namespace, report: Report, action: str) -> int:
+    """Check every document, whatever becomes of the others. Returns the exit code."""
+    paths = args.documents or [STDIN]
     if not args.documents and sys.stdin.isatty():
         raise ValueError("name a document, or - to type one in")
-    given = None if args.rules is None else RuleSet.from_file(args.rules)
-    known: dict[str, RuleSet] = {}
+    if args.jobs < 1:
+        raise ValueError("--jobs must be at least 1")
+    if args.format == "svrl" and len(paths) > 1:
+        raise ValueError("an SVRL report is about one document; for several, use --format json")
+    if args.phase and not args.rules:
+        raise ValueError("--phase needs a Schematron file in --rules")
+    rules = RuleSet.from_file(*args.rules, phase=args.phase) if args.rules else None
+    job = Job(action, rules, args.format == "svrl", has_bar=len(paths) == 1)
     failed = False
-    for path in args.documents or [STDIN]:
-        name = "<stdin>" if path == STDIN else path
-        try:
-            with (
-                nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file,
-                warnings.catch_warnings(action="ignore", category=RuleSetWarning),
-            ):
-                action(name, *((given, file) if given else _own_rules(path, file, known)))
-            continue
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            tell(f"{name}: {error.strerror or error}")
-        except XmlError as error:
-            tell(f"{name}:{error.line}: {error.cause}" if error.line else f"{name}: {error.cause}")
-        except RuleSetError as error:
-            tell(f"{name}: {error}" + (f". {error.hint}" if error.hint else ""))
-        failed = True
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress("Checking", len(paths))) if paths[1:] else None
+        documents = stack.enter_context(closing(each_document(job, paths, args.jobs)))
+        for name, results in zip(map(name_of, paths), documents, strict=True):
+            failed |= not _reported(report, name, _printed(results, action))
+            if advance:
+                advance(1)
     report.finish()
-    return FAILED if failed else VIOLATED if report.violations else OK
+    return FAILED if failed else VIOLATED if report.errors else OK
 
 
-def _own_rules(path: str, file: BinaryIO, known: dict[str, RuleSet]) -> tuple[RuleSet, BinaryIO]:
-    """The rule set that a document names, and the document from its start again."""
-    again = _Rewindable(file)
-    location = files.schema_location(files.chunks_of(cast(BinaryIO, again)))
-    if location is None:
-        raise XmlError("it has no xsi:noNamespaceSchemaLocation or xsi:schemaLocation; use --rules")
+def _reported(report: Report, name: str, results: Iterator[Result]) -> bool:
+    """False if the document could not be checked."""
     try:
-        found, content = files.file_resolver(location, path)
-    except LookupError as error:
-        raise XmlError(f'cannot use its schema "{location}": {error}; or use --rules') from None
-    if found not in known:
-        known[found] = RuleSet.from_string(content, base=found)
-    again.rewind()
-    return known[found], cast(BinaryIO, again)
+        report.add(name, results)
+        return True
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        tell(f"{name}: {error.strerror or error}")
+    except XmlError as error:
+        tell(f"{name}:{error.line}: {error.cause}" if error.line else f"{name}: {error.cause}")
+    except RuleSetError as error:
+        tell(f"{name}: {error}" + (f". {error.hint}" if error.hint else ""))
+    return False
 
 
-class _Rewindable:
-    """Lets the start of a file be read twice, even from a pipe."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self._start = io.BytesIO()
-        self._rewound = False
-
-    def rewind(self) -> None:
-        self._start.seek(0)
-        self._rewound = True
-
-    def read(self, size: int = -1) -> bytes:
-        if not self._rewound:
-            data = self._file.read(size)
-            self._start.write(data)
-            return data
-        data = self._start.read(size)
-        return data + self._file.read() if size < 0 else data or self._file.read(size)
-
-
-class _Report:
-    """Prints findings as they come. In JSON, all but the violations go to standard error."""
-
-    def __init__(self, out: TextIO, format: str, fixed: str, *, strict: bool = False) -> None:
-        self._out = out
-        self._json = format == "json"
-        self._fixed = fixed
-        self._strict = strict
-        self.violations = 0
-
-    def add(self, name: str, results: Iterable[Result]) -> None:
-        before, corrections = self.violations, 0
-        for result in results:
-            for warning in result.warnings:
-                self._print(sys.stderr, f"{name}: warning: {warning}")
-            for finding in result.violations + (result.corrections if self._strict else ()):
-                if self._json:
-                    row = json.dumps({"file": name, **vars(finding)})
-                    print("," if self.violations else "[", row, sep="\n", end="", file=self._out)
-                else:
-                    self._print(self._out, _line(name, "", finding))
-                self.violations += 1
-            for finding in () if self._strict else result.corrections:
-                corrections += 1
-                if not (self._json and self._out is sys.stderr):
-                    line = _line(name, f"{self._fixed}: ", finding)
-                    self._print(sys.stderr if self._json else self._out, line)
-        if not self._json:
-            count = self.violations - before
-            verdict = counted(count, "violation") if count else "valid"
-            after = f" after {counted(corrections, 'correction')}" if corrections else ""
-            self._print(self._out, f"{name}: {verdict}{after}")
-
-    def finish(self) -> None:
-        if self._json:
-            print("\n]" if self.violations else "[]", file=self._out)
-
-    def _print(self, out: TextIO, line: str) -> None:
-        # On a terminal, a progress bar may be standing on the line.
-        print("\r\x1b[K" * (out.isatty() and sys.stderr.isatty()) + printable(line), file=out)
-
-
-def _line(name: str, label: str, finding: Finding) -> str:
-    values = []
-    if finding.found is not None or finding.expected is not None:
-        values.append(f"Found={_shown(finding.found)}")
-    if finding.expected is not None:
-        values.append(f"Expecting={_shown(finding.expected)}")
-    message = finding.message + "." * (bool(values) and not finding.message.endswith((".", "!")))
-    told = " ".join(filter(None, (message, ". ".join(values))))
-    return f"{name}:{finding.line}: {label}{told} ({finding.rule} at {finding.path})"
-
-
-def _shown(value: str | None) -> str:
-    return "nothing" if value is None else f"[{value[:200]}{'...' * (len(value) > 200)}]"
+def _printed(results: Iterator[Result], action: str) -> Iterator[Result]:
+    for result in results:
+        if isinstance(result, Corrected) and result.document:
+            as_text = action == "print" and sys.stdout.isatty()
+            _write(decode(result.document).encode() if as_text else result.document)
+        yield result
 
 
 def _write(data: bytes) -> None:

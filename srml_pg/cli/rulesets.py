@@ -26,9 +26,11 @@ def register(subparsers: Subparsers) -> None:
     repair = add_command(subparsers, "repair", run_repair)
     for parser in (loading, check, repair):
         parser.add_argument("name", metavar="NAME", help="the rule set")
-    loading.add_argument("file", metavar="FILE", type=Path, help="an XSD with rules, or a srml-def")
+    loading.add_argument("file", metavar="FILE", type=Path, help="an XSD, SRML or Schematron file")
     loading.add_argument(
-        "--enforcement", choices=ENFORCEMENTS, help="default: as it was, or enforce for a new one"
+        "--enforcement",
+        choices=ENFORCEMENTS,
+        help="default: as it was; for a new one enforce, or off for Schematron",
     )
     repair.add_argument("--dry-run", action="store_true", help="list the changes, and make none")
     for parser in (check, repair):

@@ -13,7 +13,7 @@ from srml_pg.rules.model import Definition
 from srml_pg.rules.reader import read_definition
 from srml_pg.xml.elements import XSD
 from srml_pg.xml.parser import decode
-from srml_pg.xsd.includes import load_sources
+from srml_pg.xsd.includes import SCHEMATRON_SCHEMA, Files, link_schemas, parse_source
 
 Source = str | bytes | os.PathLike[str]
 """A path, or the XML itself: bytes, or text that starts with `<`."""
@@ -21,8 +21,10 @@ Source = str | bytes | os.PathLike[str]
 # Comments, CDATA and processing instructions are matched only to be passed over.
 _LOCATION = re.compile(
     r"""<!--.*?-->|<!\[CDATA\[.*?]]>|<\?.*?\?>
-      |(?P<before><(?:[^\s<>:]+:)?(?:include|import)(?:\s+[^\s=<>]+\s*=\s*(?:"[^"]*"|'[^']*'))*?
-         \s+schemaLocation\s*=\s*)(?P<quoted>"[^"]*"|'[^']*')""",
+      |(?P<before><(?:[^\s<>:]+:)?(?:include|import|redefine|extends)
+           (?:\s+[^\s=<>]+\s*=\s*(?:"[^"]*"|'[^']*'))*?\s+(?:schemaLocation|href)\s*=\s*
+         |\bdoc(?:ument)?\s*\(\s*)
+       (?P<quote>["']|&quot;|&apos;)(?P<location>[^<]*?)(?P<fragment>\#[^<]*?)?(?P=quote)""",
     re.DOTALL | re.VERBOSE,
 )
 
@@ -33,6 +35,11 @@ def read_rules(source: Source) -> Definition:
     return read_definition(content, name=path, resolver=file_resolver)
 
 
+def is_for_documents(content: bytes | str, path: str | None = None) -> bool:
+    """Whether the rules are Schematron, which cannot apply to tables."""
+    return parse_source(content, path).root.tag == SCHEMATRON_SCHEMA
+
+
 def includes_prefix(name: str) -> str:
     return f"{name}.includes/"
 
@@ -41,17 +48,20 @@ def rows_for(name: str, source: Source) -> dict[str, str]:
     """The text to store under each row name: the includes first, then the rule set itself.
 
     Two rule sets may each include a `types.xsd` of their own, so includes are stored under the
-    rule set's prefix, and a `schemaLocation` that would miss its row is rewritten. One that is not
+    rule set's prefix, and a location that would miss its row is rewritten. One that is not
     a local file is left as it is, for the server to look up among the other rows.
     """
     main, content = _read(source)
     contents = {main: content}
+    is_schematron = is_for_documents(content, main)
     links: dict[tuple[str | None, str], str | None] = {}
 
     def record(location: str, base: str | None) -> tuple[str, bytes | str]:
         try:
             path, text = file_resolver(location, base)
         except LookupError:
+            if is_schematron:
+                raise
             return "", f'<schema xmlns="{XSD}"/>'
         same = (known for known in contents if known and os.path.samefile(known, path))
         path = next(same, path)
@@ -59,7 +69,10 @@ def rows_for(name: str, source: Source) -> dict[str, str]:
         links[base, location.strip()] = path
         return path, text
 
-    load_sources(content, main, record)
+    if is_schematron:  # Only reading its expressions shows which documents they name.
+        read_definition(content, name=main, resolver=record)
+    else:
+        link_schemas(Files(content, main, record))
     included = {path: os.path.abspath(path) for path in contents if path and path != main}
     root = os.path.commonpath(list(map(os.path.dirname, included.values())) or [os.sep])
     rows: dict[str | None, str] = {
@@ -77,11 +90,12 @@ def rows_for(name: str, source: Source) -> dict[str, str]:
 
 def _relinked(content: bytes | str, row: str, targets: dict[str, str]) -> str:
     def relink(found: re.Match[str]) -> str:
-        location = unescape((found["quoted"] or "")[1:-1]).strip()
+        location = unescape(found["location"] or "").strip()
         reached = posixpath.normpath(posixpath.join(posixpath.dirname(row), location))
         if targets.get(location, reached) == reached:
             return found[0]
-        return f'{found["before"]}"{escape(targets[location])}"'
+        target = escape(targets[location]) + (found["fragment"] or "")
+        return found["before"] + found["quote"] + target + found["quote"]
 
     text = content.removeprefix("\ufeff") if isinstance(content, str) else decode(content)
     return _LOCATION.sub(relink, text) if targets else text

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from srml_pg.client.connections import Connection, run_script
-from srml_pg.client.rulefiles import Source, includes_prefix, rows_for
+from srml_pg.client.rulefiles import Source, includes_prefix, is_for_documents, rows_for
 from srml_pg.plan.quoting import literal
 
 ENFORCEMENTS = ("enforce", "warn", "off")
@@ -13,7 +13,8 @@ def load(conn: Connection, name: str, source: Source, *, enforcement: str | None
     """Create or replace the rule set `name`, inside the caller's transaction.
 
     `source` is a path, or the XML itself as text or bytes. The local files that it includes are
-    stored with it. A rule set that exists keeps its enforcement unless one is given.
+    stored with it. A rule set that exists keeps its enforcement unless one is given. A new one
+    is enforced, unless it is Schematron.
     """
     run_script(conn, load_script(name, source, enforcement=enforcement))
 
@@ -29,8 +30,9 @@ def load_script(name: str, source: Source, *, enforcement: str | None = None) ->
         raise ValueError(f"enforcement is one of {', '.join(ENFORCEMENTS)}, not {enforcement!r}")
     main = _name(name)
     rows = rows_for(name, source)
+    first = "off" if is_for_documents(rows[name]) else "enforce"
     values = ",\n".join(
-        f"({literal(row)}, {literal(enforcement or 'enforce') if row == name else literal('off')},"
+        f"({literal(row)}, {literal(enforcement or first) if row == name else literal('off')},"
         f" {literal(text)})"
         for row, text in rows.items()
     )

@@ -1,4 +1,4 @@
-"""Corrects a document, then judges the result by the XSD and by every rule."""
+"""Corrects a document, then judges the result by the XSDs and by every rule."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from srml_pg.documents.names import local_part, namespace_part
 from srml_pg.documents.nodes import ElementNode
 from srml_pg.documents.prepared_rules import Plan
 from srml_pg.documents.results import Finding, Remark, Result
-from srml_pg.documents.rule_runner import Enforcer
+from srml_pg.documents.rule_runner import Enforcer, Postpone
 from srml_pg.documents.targets import XmlSlot
 from srml_pg.documents.tree import Element, Tree, ticked
 from srml_pg.engine.nodes import Failure, Node
+from srml_pg.expressions.tree import NameTest
 from srml_pg.rules.model import Rule
 
 if TYPE_CHECKING:
@@ -29,17 +30,18 @@ def lines_in_text(tree: Tree, elements: list[Element]) -> list[int]:
     return list(map(tree.markup.lines(offsets).__getitem__, offsets))
 
 
-def check(plan: Plan, tree: Tree, lines: Lines = lines_in_text) -> Result:
+def check(plan: Plan, tree: Tree, lines: Lines = lines_in_text, *, svrl: bool = False) -> Result:
     """The findings on a whole document. The corrections are made in the tree."""
-    with closing(Run(plan)) as run:
+    with closing(Run(plan, svrl=svrl)) as run:
         return run.check(tree, lines)
 
 
 class Run:
     """The checking of one document, whole or piece by piece. Call `close` when done."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, *, svrl: bool = False) -> None:
         self._plan = plan
+        self._svrl = svrl
         self._cleanup = ExitStack()
         self._matched = False
         self._warnings = plan.warnings
@@ -48,36 +50,59 @@ class Run:
         self._cleanup.close()
 
     @cached_property
-    def _conformance(self) -> Conformance:
+    def _conformances(self) -> list[Conformance]:
         from srml_pg.documents.xsd_violations import Conformance  # A bare srml-def does without.
 
-        conformance = Conformance(self._plan.shapes, cancellable=self._plan.cancellable)
-        return self._cleanup.enter_context(closing(conformance))
+        plan = self._plan
+        each = (Conformance(shapes, cancellable=plan.cancellable) for shapes in plan.schemas)
+        return [self._cleanup.enter_context(closing(conformance)) for conformance in each]
 
-    def check(self, tree: Tree, lines: Lines, reopened: int = 0, left_open: int = 0) -> Result:
+    def check(
+        self,
+        tree: Tree,
+        lines: Lines,
+        reopened: int = 0,
+        left_open: int = 0,
+        postpone: Postpone | None = None,
+    ) -> Result:
         """Check the next piece. Its first `reopened` and last `left_open` tags only frame it."""
         frame = [element for element, _ in zip(tree.root.iter("*"), range(reopened), strict=False)]
-        enforcer = Enforcer(self._plan, tree, frame)
+        enforcer = Enforcer(self._plan, tree, frame, postpone)
         changes = enforcer.correct()
         found: list[Remark] = []
-        if self._plan.shapes.schema:
-            found += self._conformance.breaches(tree, frame, left_open)
-        found += (_remark(rule, node, failure) for rule, node, failure in enforcer.failures())
-        found += (_remark(c.rule, c.node, c.failure, corrected=True) for c in ticked(changes))
+        for conformance in self._conformances if self._plan.schemas else ():
+            found += conformance.breaches(tree, frame, left_open)
+        found += (remark_of(rule, node, failure) for rule, node, failure in enforcer.failures())
+        warnings, self._warnings = self._warnings, ()
+        report = None
+        if self._plan.programs or self._svrl:
+            from srml_pg.documents import schematron, svrl  # SRML alone does not pay for them.
+
+            trace = enforcer.snapshot.trace() if self._plan.programs else []
+            report = svrl.report(tree, trace, found) if self._svrl else None
+            found += schematron.remarks(trace)
+            warnings += tuple(enforcer.snapshot.warnings() if self._plan.programs else ())
+            self._matched |= any(firings for _, _, firings in trace)
+        found += (remark_of(c.rule, c.node, c.failure, corrected=True) for c in ticked(changes))
         numbers = lines(tree, [tree.original(each.element) for each in ticked(found)])
         findings = tuple(
-            Finding(r.rule, tree.path(r.element) + r.rest, line, r.found, r.expected, r.message)
+            Finding(r.rule, _path(tree, r), line, r.found, r.expected, r.message, r.severity)
             for r, line in ticked(zip(found, numbers, strict=True))
         )
         self._matched |= enforcer.matched
-        warnings, self._warnings = self._warnings, ()
         if not (left_open or self._matched):
             warnings += (_nothing_matched(self._plan, tree),)
         cut = len(findings) - len(changes)
-        return Result(findings[:cut], findings[cut:], warnings)
+        return Result(findings[:cut], findings[cut:], warnings, report)
 
 
-def _remark(rule: Rule, node: Node, failure: Failure, *, corrected: bool = False) -> Remark:
+def _path(tree: Tree, remark: Remark) -> str:
+    if remark.rest.startswith("/.."):  # The document itself, or a comment outside its root.
+        return remark.rest.removeprefix("/..") or "/"
+    return tree.path(remark.element) + remark.rest
+
+
+def remark_of(rule: Rule, node: Node, failure: Failure, *, corrected: bool = False) -> Remark:
     assert isinstance(node, ElementNode)
     slot, found, message = failure.slot, failure.found, "".join(failure.message)
     element, rest = slot.place() if isinstance(slot, XmlSlot) else (node.element, "")
@@ -85,14 +110,14 @@ def _remark(rule: Rule, node: Node, failure: Failure, *, corrected: bool = False
         found = slot.text_as_given()  # It is no value of its type.
     if failure.cause and not corrected:
         message += f" (cannot be computed: {failure.cause})"
-    return Remark(rule.id, element, rest, found, failure.expected, message)
+    return Remark(rule.id, element, rest, found, failure.expected, message, rule.severity)
 
 
 def _nothing_matched(plan: Plan, tree: Tree) -> str:
-    if not plan.rules:
+    if not (plan.rules or plan.programs):
         return "the rule file has no rule for documents"
     warning = "no rule matches any element of the document"
-    for rule in plan.rules:
+    for rule in (rule for rule in plan.rules if type(rule.root) is NameTest):
         for tag in (tag for tags in plan.names.roots(rule.root) for tag in tags):
             if (twin := next(tree.root.iter(f"{{*}}{local_part(tag)}"), None)) is not None:
                 space = namespace_part(str(twin.tag))

@@ -44,6 +44,7 @@ class Shape:
         if declaration and declaration.type is type:
             self.simple = declaration.simple
         self.value_type = value_type(self.simple) if self.simple else _UNTYPED
+        self.fixed_by_place = bool(declaration and declaration.fixed_by_place)
         self.is_open = type is None or type.is_any
         self.is_id = self.simple is not None and self.simple.builtin == "ID"
         self._children: dict[str, Shape] = {}
@@ -108,11 +109,11 @@ class Shape:
 
 
 class Shapes:
-    """The shapes of one rule set. An XSD that declares no element only carries rules."""
+    """The shapes of one rule set. An XSD that defines nothing only carries rules."""
 
     def __init__(self, schema: Schema | None) -> None:
         self.namespace = schema.index.components.files[0].namespace if schema else None
-        self.schema = schema if schema and schema.index.components.named("element") else None
+        self.schema = schema if schema and not schema.index.components.is_empty() else None
         self._shapes: dict[tuple[Declaration | None, Type | None], Shape] = {}
         self.unknown = self.shape(None, None)
         self.anything = self.shape(None, schema.index.built_in("anyType") if schema else None)

@@ -8,12 +8,14 @@ import re
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 from urllib.parse import unquote
 
 from lxml import etree
 
 from srml_pg.limits import MAX_BYTES
+from srml_pg.rules.model import Definition
+from srml_pg.rules.reader import read_definition
 from srml_pg.xml.parser import iterparse
 
 _CHUNK = 1 << 16
@@ -68,6 +70,34 @@ def file_resolver(location: str, base: str | None) -> tuple[str, bytes]:
             return path, file.read(MAX_BYTES + 1)  # The reader refuses the excess.
     except OSError as error:
         raise LookupError(f"{path}: {error.strerror}") from None
+
+
+class RuleText(NamedTuple):
+    """A rule file with all that it includes, to be read again where the files are not."""
+
+    content: bytes | str
+    name: str | None
+    included: tuple[tuple[tuple[str, str | None], tuple[str, bytes]], ...]
+    """What the resolver was asked, and what it answered."""
+
+    def read(self) -> Definition:
+        answers = dict(self.included)
+        return read_definition(self.content, name=self.name, resolver=lambda *key: answers[key])
+
+
+def read_local(content: bytes | str, name: str | None) -> tuple[Definition, RuleText]:
+    """Rules that may include local files, if they have a name themselves."""
+    answers: dict[tuple[str, str | None], tuple[str, bytes]] = {}
+    contents: dict[str, bytes] = {}
+
+    def resolve(location: str, base: str | None) -> tuple[str, bytes]:
+        if (location, base) not in answers:
+            path, text = file_resolver(location, base)
+            answers[location, base] = path, contents.setdefault(path, text)
+        return answers[location, base]
+
+    definition = read_definition(content, name=name, resolver=None if name is None else resolve)
+    return definition, RuleText(content, name, tuple(answers.items()))
 
 
 def replace_file(path: str, content: bytes) -> None:

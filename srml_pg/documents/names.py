@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 from srml_pg.expressions.lexer import NAME, unquote
 from srml_pg.expressions.targets import QUOTED
@@ -20,10 +21,10 @@ def namespace_part(tag: str) -> str:
 
 
 class Names:
-    """A name without a prefix is in no namespace, or in the XSD's target namespace."""
+    """A name without a prefix is in no namespace, or in an XSD's target namespace."""
 
-    def __init__(self, namespace: str | None, references: tuple[Reference, ...]) -> None:
-        self._namespace = namespace
+    def __init__(self, namespaces: Iterable[str | None], references: tuple[Reference, ...]) -> None:
+        self._namespaces = [None, *namespaces]
         self._known: dict[tuple[str, str | None, str | None], tuple[str, ...]] = {}
         self._aliases: dict[tuple[str, str], str] = {}
         for link in references:
@@ -58,7 +59,7 @@ class Names:
     def _spelled(self, axis: str, test: NameTest) -> tuple[str, ...]:
         if test.local is None:
             return (tag_of(test.namespace, "*"),)
-        spaces = [test.namespace] if test.namespace else [None, self._namespace]
+        spaces = [test.namespace] if test.namespace else self._namespaces
         alias = None if test.namespace else self._aliases.get((axis, test.local))
         # A quoted column name may be anything, and lxml would read some as patterns.
         names = [name for name in (test.local, alias) if name and re.fullmatch(NAME, name)]

@@ -25,6 +25,13 @@ class BeyondPiece(Exception):
     """A rule reads something that a stream no longer holds, or does not hold yet."""
 
 
+class StreamedTest(NodeTest):
+    """Selects what a stream has worked out about a node, in place of content that is gone."""
+
+    def of(self, node: XmlNode) -> Sequence[Node]:
+        raise NotImplementedError
+
+
 class XmlNode(Node):
     """All the axes, in terms of parents and children. `part` tells the nodes of one element."""
 
@@ -62,6 +69,8 @@ class XmlNode(Node):
         return self.tree.order(self.element)
 
     def select(self, axis: str, test: NodeTest) -> Sequence[Node]:
+        if isinstance(test, StreamedTest):
+            return test.of(self)
         nodes = ticked(self._along(axis))
         if isinstance(test, KindTest):
             if test.kind == "node":
@@ -158,7 +167,8 @@ class ElementNode(XmlNode):
         if not tags:
             return ()
         if axis == "child":
-            self.need_whole()
+            if element in tree.cut and not tree.kept_tags.issuperset(tags):
+                raise BeyondPiece
             if tree.has_xsi or len(tags) > 1 or test.local is None:
                 return [self.child(child) for child in element.iterchildren(*tags)]
             shape, found = self.shape.child(tags[0]), element.iterchildren(tags[0])

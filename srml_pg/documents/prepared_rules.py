@@ -2,31 +2,82 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from srml_pg.documents.element_filter import own_fields
 from srml_pg.documents.element_types import Shapes
 from srml_pg.documents.names import Names, local_part
+from srml_pg.documents.root_patterns import RootPattern
 from srml_pg.documents.tree import Tree, parse
 from srml_pg.engine.corrections import in_dependency_order
+from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.expressions import tree as ast
-from srml_pg.rules.model import Definition, Rule
+from srml_pg.rules.model import Definition, MatchPattern, Rule
+
+if TYPE_CHECKING:
+    from srml_pg.engine.xpath.schematron import Program
+    from srml_pg.rules.schematron_model import Context, Pattern
+
+
+@dataclass(frozen=True, kw_only=True)
+class InSchematron(ast.NameTest):
+    """The root of an SRML rule that stands inside a Schematron rule."""
+
+    program: Program
+    pattern: Pattern
+    context: Context
 
 
 class Plan:
-    """A rule set, prepared for documents."""
+    """One or more rule files, prepared for documents.
 
-    def __init__(self, definition: Definition, *, cancellable: bool = False) -> None:
+    Every XSD judges. One of them also tells all SRML rules the types and the order of elements:
+    the first that has rules of its own, or else the first.
+    """
+
+    def __init__(
+        self, *definitions: Definition, phase: str | None = None, cancellable: bool = False
+    ) -> None:
         self.cancellable = cancellable
         """Whether to give up speed for the sake of polling often."""
-        self.shapes = Shapes(definition.schema)
-        self.names = Names(self.shapes.namespace, definition.references)
-        self.rules = [rule for rule in definition.rules if not rule.on]
-        self.own_fields = {rule.id: own_fields(rule, self.names) for rule in self.rules}
+        each = [(Shapes(one.schema), one) for one in definitions]
+        self.schemas = [shapes for shapes, _ in each if shapes.schema]
+        self.shapes = max(each, key=lambda e: (bool(e[0].schema), bool(e[1].rules)))[0]
+        references = tuple(link for one in definitions for link in one.references)
+        self.names = Names([shapes.namespace for shapes, _ in each], references)
+        self.programs: list[Program] = []
+        self.rules = [rule for one in definitions for rule in self._rules(one, phase)]
+        _check_phase(phase, definitions)
+        self.patterns: dict[ast.NameTest, RootPattern] = {
+            rule.root: RootPattern(rule, self.names)
+            for rule in self.rules
+            if isinstance(rule.root, MatchPattern)
+        }
+        # By identity, since two files may use one id.
+        self.own_fields = {id(rule): own_fields(rule, self.names) for rule in self.rules}
         correcting = [rule for rule in self.rules if rule.corrects and not rule.asserts]
-        self._reads = {r.id: self._names_in([i.expr for i in r.instances]) for r in correcting}
-        self._writes = {rule.id: self._written(rule) for rule in correcting}
+        self._reads = {id(r): self.names_in(i.expr for i in r.instances) for r in correcting}
+        self._writes = {id(rule): self.written(rule) for rule in correcting}
         self.correcting = in_dependency_order(correcting, self.depends_on)
+
+    def _rules(self, definition: Definition, phase: str | None) -> Iterator[Rule]:
+        schema = definition.schematron
+        if schema is None:
+            yield from (rule for rule in definition.rules if not rule.on)
+            return
+        from srml_pg.engine.xpath.schematron import Program  # SRML alone does not pay for it.
+
+        program = Program(schema, phase if phase in (*schema.phases, "#ALL") else None)
+        self.programs.append(program)
+        by_id = {rule.id: rule for rule in definition.rules}
+        for pattern in program.patterns:
+            for context in pattern.contexts:
+                for rule in map(by_id.__getitem__, context.rules):
+                    root = InSchematron(None, program=program, pattern=pattern, context=context)
+                    yield replace(rule, root=root)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -35,21 +86,26 @@ class Plan:
             return ()
         from srml_pg.documents.name_warnings import unknown_names
 
-        return tuple(unknown_names(self.rules, self.shapes, self.names))
+        named = [rule for rule in self.rules if type(rule.root) is ast.NameTest]
+        return tuple(unknown_names(named, self.shapes, self.names))
 
     def parse(self, text: str) -> Tree:
-        return Tree(text, parse(text, cancellable=self.cancellable), self.shapes, self.names)
+        tree = Tree(text, parse(text, cancellable=self.cancellable), self.shapes, self.names)
+        tree.corrected_names = {name for names in self._writes.values() for name in names}
+        return tree
 
     def depends_on(self, reader: Rule, writer: Rule) -> bool:
         """Whether one correction may read what another writes, going by names alone."""
-        reads = self._reads[reader.id]
-        return "*" in reads or not reads.isdisjoint(self._writes[writer.id])
+        reads, writes = self._reads[id(reader)], self._writes[id(writer)]
+        return "*" in reads or "*" in writes or not reads.isdisjoint(writes)
 
     def rivals(self, one: Rule, other: Rule) -> bool:
         """Whether two corrections may write the same place."""
-        return not self._writes[one.id].isdisjoint(self._writes[other.id])
+        first, second = self._writes[id(one)], self._writes[id(other)]
+        return "*" in first or "*" in second or not first.isdisjoint(second)
 
-    def _names_in(self, exprs: list[ast.Expr]) -> set[str]:
+    def names_in(self, exprs: Iterable[ast.Expr]) -> set[str]:
+        """The local names that expressions may read; `*` for any."""
         names: set[str] = set()
         for part in (part for expr in exprs for part in ast.walk(expr)):
             if isinstance(part, ast.Step) and isinstance(part.test, ast.NameTest):
@@ -58,7 +114,17 @@ class Plan:
                 names.add("*")
         return names
 
-    def _written(self, rule: Rule) -> set[str]:
-        if rule.target and (names := self._names_in([rule.target])):
+    def written(self, rule: Rule) -> set[str]:
+        if rule.target and (names := self.names_in([rule.target])):
             return names
+        if type(rule.root) is not ast.NameTest:
+            return {"*"}
         return {local_part(tag) for tags in self.names.roots(rule.root) for tag in tags}
+
+
+def _check_phase(phase: str | None, definitions: Iterable[Definition]) -> None:
+    """A phase is for the files that have it. That none has it is a slip."""
+    known = {name for one in definitions if one.schematron for name in one.schematron.phases}
+    if phase not in (None, "#ALL", "#DEFAULT", *known):
+        advice = did_you_mean(phase or "", known) or "; the rules have no phases"
+        raise RuleSetError(f'there is no phase "{phase}"{advice}')

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 from lxml import etree
@@ -23,6 +23,8 @@ class Finding:
     found: str | None
     expected: str | None
     message: str
+    severity: str = "error"
+    """Or `warning`, which leaves the document valid."""
 
 
 class Remark(NamedTuple):
@@ -35,21 +37,24 @@ class Remark(NamedTuple):
     found: str | None
     expected: str | None
     message: str
+    severity: str = "error"
 
 
 @dataclass(frozen=True)
 class Result:
     violations: tuple[Finding, ...]
-    """What is wrong after the corrections: the XSD's findings, then each rule's in file order."""
+    """What is wrong once corrected: the XSD's findings, each SRML rule's, then Schematron's."""
     corrections: tuple[Finding, ...]
     """What the correcting rules change, from `found` to `expected`."""
     warnings: tuple[str, ...] = ()
     """Signs that the rules are not looking where they were meant to."""
+    svrl: str | None = field(default=None, repr=False)
+    """The violations as an SVRL report, if one was asked for."""
 
     @property
     def valid(self) -> bool:
-        """Whether the document keeps every rule once it is corrected."""
-        return not self.violations
+        """Whether the document keeps every rule once it is corrected, warnings apart."""
+        return all(each.severity == "warning" for each in self.violations)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,8 @@
 
 The text is cut between elements, as near to the root as it can be. Each piece is framed with the
 tags that are open around it, and so becomes a small document that is checked like any other. The
-elements of the frame refuse to show their content, which stops any rule that needs more.
+elements of the frame refuse to show their content, which stops any rule that needs more, unless
+`stream_totals` can judge it at the end.
 """
 
 from __future__ import annotations
@@ -11,19 +12,24 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import partial
 from typing import NamedTuple
 
 from srml_pg.documents.checker import Run, lines_in_text
 from srml_pg.documents.prepared_rules import Plan
 from srml_pg.documents.results import Result
+from srml_pg.documents.stream_totals import StreamTotals
 from srml_pg.documents.tag_positions import line_ends, tag_name, tokens
 from srml_pg.documents.tree import Element, Tree
+from srml_pg.errors import RuleSetError
 from srml_pg.xml.parser import XmlError, decoded
 
 USUAL = 5_000, 1_000_000
 """The elements, or else the characters, after which a piece ends at the next repeating element."""
 LIMIT = 100_000, 12_000_000
 """Those after which it is cut deeper down. No repeating element may be larger."""
+LONGEST = 250_000_000
+"""The characters of a piece if its long texts, such as attachments, are counted too."""
 
 
 class OpenTag(NamedTuple):
@@ -56,13 +62,24 @@ class Piece(NamedTuple):
 
 def check_stream(plan: Plan, chunks: Iterable[bytes]) -> Iterator[Result]:
     """The findings of each piece in turn."""
+    if plan.programs:
+        raise RuleSetError(
+            "Schematron reads whole documents, so the document cannot be streamed",
+            source=plan.programs[0].schema.source,
+            hint="Validate it whole.",
+        )
     counts: list[Counter[object]] = []
+    totals = StreamTotals(plan, LIMIT[0])
     with closing(Run(plan)) as run:
         for piece in pieces(decoded(chunks)):
-            yield _check(plan, run, piece, counts)
+            yield _check(plan, run, piece, counts, totals)
+    if (last := totals.result()) is not None:
+        yield last
 
 
-def _check(plan: Plan, run: Run, piece: Piece, counts: list[Counter[object]]) -> Result:
+def _check(
+    plan: Plan, run: Run, piece: Piece, counts: list[Counter[object]], totals: StreamTotals
+) -> Result:
     """`counts` carries, for each open element, how many children of each tag it has had."""
     try:
         tree = plan.parse(piece.framed())
@@ -73,12 +90,12 @@ def _check(plan: Plan, run: Run, piece: Piece, counts: list[Counter[object]]) ->
     after = _spine(tree, len(piece.after), last=True)
     tree.cut = {tree.root, *before, *after}  # The root never repeats, however short the file is.
     tree.earlier = dict(zip(before, counts, strict=True))
-    result = run.check(
-        tree,
-        lambda tree, elements: map(piece.true_line, lines_in_text(tree, elements)),
-        len(piece.before),
-        len(piece.after),
-    )
+
+    def lines(tree: Tree, elements: list[Element]) -> Iterator[int]:
+        return map(piece.true_line, lines_in_text(tree, elements))
+
+    result = run.check(tree, lines, len(before), len(after), partial(totals.postpone, tree))
+    totals.absorb(tree, before, after, lines)
     counts.clear()
     for depth, element in enumerate(after, 1):
         children = Counter[object](child.tag for child in element.iterchildren("*"))
@@ -127,12 +144,15 @@ def _next_cut(buffer: str, parts: Iterator[str], depth: int, line: int) -> tuple
     """The buffer as far as it had to be filled, the place to cut it, and what is open there."""
     stack: _Open = [None] * depth
     level, elements, scanned = max(depth, 1), 0, 0
+    long_texts = 0
     best: tuple[int, _Open] | None = None
     while True:
         for token in tokens(buffer, scanned):
             kind = token.lastgroup
             if kind == "unfinished":
                 break
+            if token.end() - scanned > USUAL[1]:
+                long_texts += token.end() - scanned
             start, scanned = token.span()
             if kind == "end":
                 del stack[-1:]
@@ -146,14 +166,14 @@ def _next_cut(buffer: str, parts: Iterator[str], depth: int, line: int) -> tuple
                     stack.append(token)
                 if elements > LIMIT[0] and best:
                     return buffer, *best
-        if len(buffer) > LIMIT[1] or elements > LIMIT[0]:
+        if scanned - long_texts > LIMIT[1] or len(buffer) > LONGEST or elements > LIMIT[0]:
             if best:
                 return buffer, *best
-            cause = f"markup is not closed, or one text has more than {LIMIT[1]:,} characters"
+            cause = f"markup is not closed, or one text has more than {LONGEST:,} characters"
             unfinished = max(buffer.find("<", scanned), scanned)
             raise XmlError(cause, line + line_ends(buffer, 0, unfinished))
         # Growing by half keeps the copying, and the scans of one long token, linear.
-        more, wanted = [], min(len(buffer) // 2, USUAL[1]) + 1
+        more, wanted = [], max(min(len(buffer) // 2, USUAL[1]), (len(buffer) - scanned) // 2) + 1
         while wanted > 0 and (part := next(parts, None)) is not None:
             more.append(part)
             wanted -= len(part)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from lxml import etree
@@ -11,12 +11,16 @@ from lxml import etree
 from srml_pg.documents.element_types import XSI_NIL, Shape
 from srml_pg.documents.names import namespace_part
 from srml_pg.documents.nodes import AttributeNode, BeyondPiece, ElementNode, is_nil
+from srml_pg.documents.required_attributes import required_attributes
 from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
+from srml_pg.engine.constraints import first_broken
 from srml_pg.engine.kinds import Kind, ValueType
 from srml_pg.engine.values import WHITE_SPACE, Value, spell
 from srml_pg.expressions.targets import parts_of
 from srml_pg.expressions.tree import Expr, NameTest, Step
 from srml_pg.xml.elements import XML_NAMESPACE
+
+_MOST_ZEROS = 20
 
 
 class XmlSlot:
@@ -56,13 +60,22 @@ class XmlSlot:
         return (edits.texts.get(node.element, text_of(node.element)) or None) if node else None
 
     def write(self, value: Value | None) -> bool:
-        if (self.node or self.base).element in self.base.tree.cut:
+        tree, is_text = self.base.tree, isinstance(self.node, ElementNode)
+        # A stream's outline may gain attributes and children, as no later piece repeats its tags.
+        if (self.node or self.base).element in tree.cut and (is_text or not tree.is_outline):
             raise BeyondPiece
         if value is None:
             return self._remove()
         text, shape = spell(value), self._shape()
         if isinstance(value, Decimal) and value.is_finite():
             text = self._with_present_places(text)
+        if shape.simple and shape.simple.patterns:
+            fitting = (
+                t
+                for t in (text, *_spellings(value))
+                if not first_broken(shape.constraints or (), t)
+            )
+            text = next(fitting, text)
         if shape.value_type.kind is Kind.UNTYPED and text != text.strip(WHITE_SPACE):
             return False  # It would read back without its padding, and so never hold.
         if not (shape.is_open or shape.simple or isinstance(self.node, ElementNode)):
@@ -111,14 +124,17 @@ class XmlSlot:
         return next((tag for tag, _ in holder.places if tag in tags), None)
 
     def _create(self) -> ElementNode | AttributeNode | None:
-        holder, shape, tags = self.base, self.base.shape, []
+        holder, shape, made = self.base, self.base.shape, []
         for step in self.missing:
             tag = self._new_tag(shape, step)
             if tag is None or (step.axis == "attribute" and tag == "xmlns"):
                 return None
-            tags.append(tag)
             shape = shape.child(tag)
-        for step, tag in zip(self.missing, tags, strict=True):
+            attributes = {} if step.axis == "attribute" else required_attributes(holder, shape)
+            if attributes is None:
+                return None
+            made.append((step, tag, attributes))
+        for step, tag, attributes in made:
             assert isinstance(step.test, NameTest)
             if step.axis == "attribute":
                 self.base, self.missing = holder, ()
@@ -126,6 +142,7 @@ class XmlSlot:
             child = _add_child(holder, tag, step.test.prefix)
             if child is None:
                 return None
+            child.attrib.update(attributes)
             self.base, holder = holder, holder.child(child)
         self.missing = ()
         return holder
@@ -173,6 +190,19 @@ def _slots(base: ElementNode, steps: list[Step]) -> list[XmlSlot]:
     if len(steps) == 1:
         return [XmlSlot(base, node, ()) for node in nodes]
     return [slot for node in ticked(nodes) for slot in _slots(node, steps[1:])]
+
+
+def _spellings(value: Value) -> Iterator[str]:
+    """The ways to write one value, of which a pattern may allow only some: 25.00, 025, +25."""
+    if isinstance(value, bool):
+        yield str(int(value))
+    elif isinstance(value, Decimal) and value.is_finite() and len(text := spell(value)) < 100:
+        whole, _, fraction = text.lstrip("-").partition(".")
+        for sign in ("-",) if value < 0 else ("", "+"):
+            for width in range(len(whole), len(whole) + _MOST_ZEROS):
+                for places in range(len(fraction), len(fraction) + _MOST_ZEROS):
+                    point = f".{fraction.ljust(places, '0')}" if places else ""
+                    yield sign + whole.zfill(width) + point
 
 
 def _shown(step: Step) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import chain, count, filterfalse, islice
 from typing import TypeVar
@@ -59,10 +60,11 @@ def _parse_in_steps(text: str) -> Element:
     name = tag_name(first[0]).rpartition(":")[2] if first else ""
     if not name:
         return parser.parse(text)  # Which says what stands where the root should.
-    events = parser.iterparse(chunks(), events=("start",), tag=f"{{*}}{name}")
+    events = parser.iterparse(chunks(), events=("start",), tag=f"{{*}}{name}", huge_tree=True)
     root: Element = next(events)[1]
     for _ in events:
         pass
+    parser.check_depth(root)
     return root
 
 
@@ -116,8 +118,16 @@ class Tree:
         self.has_xsi = bool(re.search(":(?:nil|type)", text))
         """False where no element can have `xsi:nil` or `xsi:type`."""
         self.has_dtd = self.root.getroottree().docinfo.internalDTD is not None
+        self.corrected_names: set[str] = set()
+        """The local names in the targets of correcting rules."""
+        self.units: dict[tuple[Element, object], set[str]] = {}
+        """The values that a declared attribute was found to have within an element."""
         self.cut: set[Element] = set()
         """In a piece of a stream, the elements that have content in other pieces."""
+        self.is_outline = False
+        """Whether it is all that is left of a stream, and no piece of it."""
+        self.kept_tags: set[str] = set()
+        """In an outline, the tags of which the cut elements still have every child."""
         self.earlier: dict[Element, Counter[object]] = {}
         """For such an element, how many children with each tag the earlier pieces held."""
         self._shapes: dict[Element, Shape] = {}
@@ -125,6 +135,14 @@ class Tree:
         self._order: dict[Element, int] = {}
         self._starts: dict[Element, int] = {}
         self._searches = 0
+
+    def typed_by(self, shapes: Shapes) -> Tree:
+        """The same tree, as another XSD declares it. It is for reading only."""
+        if shapes is self.shapes:
+            return self
+        other = copy(self)
+        other.shapes, other._shapes = shapes, {}
+        return other
 
     def shape_of(self, element: Element) -> Shape:
         parent = element.getparent()
@@ -180,19 +198,24 @@ class Tree:
         self._order.setdefault(node, 0)  # It has been removed.
 
     def path(self, element: Element) -> str:
+        parent, index = self.parent(element), self.position(element)
+        step = f"/{written_name(element)}" + (f"[{index}]" if index else "")
+        return step if parent is None else self.path(parent) + step
+
+    def parent(self, element: Element) -> Element | None:
         parent = element.getparent()
-        if parent is None:
-            parent = self.edits.removed.get(element)
-        step = f"/{written_name(element)}"
-        if parent is None:
-            return step
+        return self.edits.removed.get(element) if parent is None else parent
+
+    def position(self, element: Element) -> int | None:
+        """Among the siblings of its name, from 1. None if it has none."""
+        if (parent := self.parent(element)) is None:
+            return None
         by_tag, tag = self._indexes.setdefault(parent, {}), str(element.tag)
         if tag not in by_tag:
             earlier = self.earlier.get(parent, Counter())[tag]
             indexes = dict(zip(ticked(parent.iterchildren(tag)), count(earlier + 1)))
             by_tag[tag] = indexes if earlier + len(indexes) > 1 else {}
-        index = by_tag[tag].get(element)
-        return self.path(parent) + step + (f"[{index}]" if index else "")
+        return by_tag[tag].get(element)
 
     def original(self, element: Element) -> Element:
         """The element itself or, if a correction made it, the nearest one around it in the text."""

@@ -6,6 +6,7 @@ every restricted type itself, and goes over each value that libxml2 refuses.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from operator import methodcaller
 from typing import Any
@@ -17,9 +18,14 @@ from srml_pg.documents.results import Remark
 from srml_pg.documents.structure_validator import Structure
 from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
 from srml_pg.engine.constraints import Matches, Reading, first_broken
+from srml_pg.engine.facets import constraints
+from srml_pg.engine.kinds import Kind
 from srml_pg.engine.pattern_matcher import matches
 from srml_pg.engine.values import WHITE_SPACE
 from srml_pg.xsd.schema import XSI_TYPE
+from srml_pg.xsd.simple_types import fixed_to
+
+_FIXED = r"does not match the fixed value constraint '(.*)'\.$"
 
 
 class Conformance:
@@ -37,6 +43,7 @@ class Conformance:
 
     def breaches(self, tree: Tree, reopened: list[Element], left_open: int) -> list[Remark]:
         """In document order. An earlier piece has judged the start tags of `reopened`."""
+        tree = tree.typed_by(self._shapes)
         found = dict.fromkeys(self._restricted(tree, set(reopened)))
         for element, attribute, message, about_value in self._structure.complaints(
             tree, len(reopened), left_open
@@ -45,6 +52,9 @@ class Conformance:
             shape = shape.attribute(attribute) if attribute else shape
             if not about_value or shape.constraints is None or shape.needs_context:
                 found[Remark("xsd", element, _rest(element, attribute), None, None, message)] = None
+            elif shape.fixed_by_place and (fixed := re.search(_FIXED, message)):
+                if wrong := _not_fixed(shape, element, fixed[1]):
+                    found[_breach(element, None, wrong)] = None
             elif not shape.restricted and (wrong := self._wrong(shape, element, attribute)):
                 found[_breach(element, attribute, wrong)] = None
         if len(found) < 2:
@@ -106,6 +116,17 @@ class Conformance:
                 return "The xsd:ID is already used"
             self._ids.add(text.strip(WHITE_SPACE))
         return None
+
+
+def _not_fixed(shape: Shape, element: Element, named: str) -> str | None:
+    """Only libxml2 knows which of its declarations an element has met. It compares spellings."""
+    assert shape.declaration and shape.simple
+    text, values = text_of(element), shape.declaration.fixed_by_place
+    if first_broken(shape.constraints or (), text):
+        return None  # That has been reported.
+    fixed = next((value for value in values if value and value.split() == named.split()), named)
+    broken = first_broken(constraints(fixed_to(shape.simple, fixed), Kind.TEXT), text)
+    return broken.message if broken else None
 
 
 def _failing(shape: Shape, texts: list[str]) -> set[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from time import monotonic
+from typing import Literal
 
 INTERVAL = 0.05
 """Seconds between two calls of the callback."""
@@ -19,9 +20,10 @@ def set_poll(callback: Callable[[], object] | None) -> None:
     _due = monotonic() + INTERVAL
 
 
-def tick() -> None:
-    """Call from every loop whose length the data decides."""
+def tick() -> Literal[False]:
+    """Call from every loop whose length the data decides. In an expression: `tick() or work`."""
     global _due
     if _callback is not None and monotonic() >= _due:
         _due = monotonic() + INTERVAL
         _callback()
+    return False

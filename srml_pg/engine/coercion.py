@@ -109,6 +109,13 @@ def store(value: Value, type: ValueType) -> Value:
     raise CannotCompute(mismatch(kind_of(value), kind))
 
 
+def as_stored(value: Value, type: ValueType) -> Value:
+    """A number with the trailing zeros that its place gives it, which a correction leaves out."""
+    if isinstance(value, Decimal) and value.is_finite() and type.scale:
+        return round_to(value, type.scale)
+    return value
+
+
 def _as_text(text: str, type: ValueType) -> str:
     return text.rstrip(" ") if type.padded else normalize_space(text, type.white_space)
 

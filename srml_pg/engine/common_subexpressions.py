@@ -14,6 +14,7 @@ from srml_pg.engine.cancellation import tick
 from srml_pg.engine.functions import FUNCTIONS
 from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Call, Expr, Filter, Path, Quantified, Step, operands, walk
+from srml_pg.expressions.xpath_tree import For
 
 _UPWARD = ("parent", "ancestor", "ancestor-or-self")
 _NARROW = (*_UPWARD, "attribute", "self")
@@ -69,7 +70,7 @@ def _split(expr: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
     return tuple(operands(expr)), ()
 
 
-def _rebuilt(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
+def rebuilt(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
     changed: dict[str, Any] = {}
     for name, field in vars(expr).items():
         if isinstance(field, Expr):
@@ -81,21 +82,21 @@ def _rebuilt(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 def _simplify(expr: Expr) -> Expr:
     tick()
-    expr = _rebuilt(expr, _simplify)
+    expr = rebuilt(expr, _simplify)
     if not (isinstance(expr, Path) and isinstance(expr.right, Step)):
         return expr
     left, step = expr.left, expr.right
-    if not all(map(_is_condition, step.predicates)):
+    if not all(map(is_condition, step.predicates)):
         return expr
     if step.axis == "child" and isinstance(left, Path) and left.right == _ANY_DEPTH:
         left, step = left.left, replace(step, axis="descendant")
-    if not all(_is_closed(predicate, frozenset()) for predicate in step.predicates):
+    if not all(is_closed(predicate, frozenset()) for predicate in step.predicates):
         # In `../rate[@code = current()/@code]`, at least `../rate` can be shared.
         return Filter(Path(left, replace(step, predicates=())), step.predicates)
     return Path(left, step)
 
 
-def _is_condition(predicate: Expr) -> bool:
+def is_condition(predicate: Expr) -> bool:
     """Whether a predicate's verdict on an item is the same wherever the item stands."""
     match predicate:
         case tree.Binary(op):
@@ -118,11 +119,11 @@ def _share(expr: Expr, within: Expr | None) -> Expr:
     if running := _running_sum(expr):
         return running
     inner = set(map(id, _split(expr)[1]))
-    return _rebuilt(expr, lambda part: _share(part, None if id(part) in inner else within))
+    return rebuilt(expr, lambda part: _share(part, None if id(part) in inner else within))
 
 
 def _running_sum(expr: Expr) -> RunningSum | None:
-    if not (isinstance(expr, Call) and expr.name == "sum" and _is_closed(expr, frozenset())):
+    if not (isinstance(expr, Call) and expr.name == "sum" and is_closed(expr, frozenset())):
         return None
     first = expr.args[0]
     rest: list[Expr] = []
@@ -132,7 +133,7 @@ def _running_sum(expr: Expr) -> RunningSum | None:
     if not (isinstance(first, Step) and first.axis.endswith("-sibling")):
         return None
     # No two siblings may reach one node, which `/` would count once, or ask where they stand.
-    if not all(map(_is_condition, first.predicates)) or not all(map(_stays_below, rest)):
+    if not all(map(is_condition, first.predicates)) or not all(map(_stays_below, rest)):
         return None
     term: Expr = Filter(tree.ContextItem(), first.predicates)
     for part in rest:
@@ -169,7 +170,7 @@ def _anchor(expr: Expr, bound: frozenset[str]) -> Expr | None:
         if anchor is None or (_CONSTANT not in (found, anchor) and anchor != found):
             return None
         found = found if anchor is _CONSTANT else anchor
-    return found if all(_is_closed(part, bound) for part in inner) else None
+    return found if all(is_closed(part, bound) for part in inner) else None
 
 
 def _goes_up(way: Expr) -> bool:
@@ -189,17 +190,17 @@ def _is_way(expr: Expr, bound: frozenset[str]) -> bool:
     return isinstance(expr, tree.ContextItem | tree.Target | tree.Root) or expr == _CURRENT
 
 
-def _is_closed(expr: Expr, bound: frozenset[str]) -> bool:
+def is_closed(expr: Expr, bound: frozenset[str]) -> bool:
     """Whether it reads nothing but its context and the `bound` variables."""
     tick()
     if isinstance(expr, tree.Variable):
         return expr.name in bound
     if isinstance(expr, tree.Target) or expr == _CURRENT:
         return False
-    return all(_is_closed(part, _bound_in(part, expr, bound)) for part in operands(expr))
+    return all(is_closed(part, _bound_in(part, expr, bound)) for part in operands(expr))
 
 
 def _bound_in(part: Expr, expr: Expr, bound: frozenset[str]) -> frozenset[str]:
-    if isinstance(expr, Quantified) and part is not expr.source:
+    if isinstance(expr, Quantified | For) and part is not expr.source:
         return bound | {expr.variable}
     return bound

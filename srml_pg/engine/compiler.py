@@ -22,6 +22,10 @@ from srml_pg.expressions.tree import Expr, Step
 
 
 class Compiler:
+    """Gives expressions SRML's meaning. A subclass gives them XPath's, where that differs."""
+
+    functions = FUNCTIONS
+
     def __init__(self, *, tracing: bool = False, watch: memos.Watch | None = None) -> None:
         self.tracing = tracing
         """The code notes in `Scope.absent` each step that finds nothing on its axis."""
@@ -41,7 +45,7 @@ class Compiler:
             case Shared():
                 return self._shared(expr, form)
             case RunningSum():
-                return _converted(self._running_sum(expr), "value", form)
+                return self._converted(self._running_sum(expr), "value", form)
             case tree.If():
                 test = self._code(expr.condition, "truth")
                 then, otherwise = self._code(expr.then, form), self._code(expr.otherwise, form)
@@ -52,21 +56,26 @@ class Compiler:
                 code = operators.arithmetic(
                     op, self._code(left, "value"), self._code(right, "value")
                 )
-                return _converted(code, "value", form)
+                return self._converted(code, "value", form)
             case tree.Negate(operand):
-                return _converted(operators.negation(self._code(operand, "value")), "value", form)
+                return self._converted(
+                    operators.negation(self._code(operand, "value")), "value", form
+                )
             case tree.Binary():
-                return _converted(self._condition(expr), "truth", form)
+                return self._converted(self._condition(expr), "truth", form)
             case tree.Quantified():
-                return _converted(self._quantified(expr), "truth", form)
+                return self._converted(self._quantified(expr), "truth", form)
             case tree.Sql():
-                return _converted(self._sql(expr), "values", form)
+                return self._converted(self._sql(expr), "values", form)
             case tree.Call("coalesce", args):
                 options = [self._code(arg, "values") for arg in args]
-                return _converted(_first_present(options), "values", form)
+                return self._converted(_first_present(options), "values", form)
             case tree.Call(name):
-                return _converted(self._call(expr), FUNCTIONS[name].gives, form)
-        return _converted(self._items(expr), "items", form)
+                return self._converted(self._call(expr), self.functions[name].gives, form)
+        return self._converted(self._items(expr), "items", form)
+
+    def _converted(self, code: Code[Any], given: Form, wanted: Form) -> Code[Any]:
+        return _converted(code, given, wanted)
 
     def _items(self, expr: Expr) -> Items:
         match expr:
@@ -142,8 +151,13 @@ class Compiler:
         return operators.quantified(expr, source, test)
 
     def _call(self, call: tree.Call) -> Code[Any]:
-        run, takes, _, in_context = FUNCTIONS[call.name]
+        run, takes, _, in_context = self.functions[call.name]
         args = [self._code(arg, takes[min(n, len(takes) - 1)]) for n, arg in enumerate(call.args)]
+        if len(args) in (1, 2) and not in_context:  # The usual calls build no list.
+            first, second = args[0], args[-1]
+            if len(args) == 1:
+                return lambda item, scope: tick() or run(first(item, scope))
+            return lambda item, scope: tick() or run(first(item, scope), second(item, scope))
 
         def code(item: Item | None, scope: Scope) -> Any:
             values = [arg(item, scope) for arg in args]

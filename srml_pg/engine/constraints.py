@@ -26,6 +26,8 @@ class Reading:
     white_space: str = "preserve"
     builtin: str | None = None
     """As for `lexical.value_of`. An earlier constraint has checked the lexical form."""
+    padded: bool = False
+    """A number is spelled with all the places that it is stored with, as in 12.50."""
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,8 @@ def first_broken(constraints: Iterable[Constraint], value: Value) -> Constraint 
         subject: Value | Span = value
         if reading := constraint.reading:
             subject = normalize_space(spell(value), reading.white_space)
+            if reading.padded and isinstance(value, Decimal):
+                subject = f"{value or value.copy_abs():f}"
             if reading.builtin:
                 try:
                     subject = value_of(subject, reading.builtin)

@@ -102,6 +102,9 @@ def constraints(type: SimpleType, kind: Kind) -> tuple[Constraint, ...]:
         match = Matches(message, text, patterns)
         if by_value and builtin == "boolean":  # Either spelling of a value speaks for it.
             found.append(_one_of(message, filter(match.holds, FORMS[builtin].split("|")), kind))
+        elif kind is Kind.NUMBER:  # So does either of a number's: 12.5 or, as stored, 12.50.
+            padded = replace(match, reading=replace(text, padded=True))
+            found.append(AnyOf(message, None, ((match,), (padded,))))
         else:
             found.append(match)
     for options in type.enumerations:

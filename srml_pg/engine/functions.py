@@ -18,9 +18,12 @@ from srml_pg.engine.scope import Item, as_node
 from srml_pg.engine.strings import bounded
 from srml_pg.engine.values import Value, as_number, normalize_space
 
-Form = Literal["items", "values", "value", "text", "truth"]
+Form = Literal["items", "values", "value", "text", "truth", "string", "number"]
 """How an expression's result is passed: as a sequence; as a sequence of values; as one value or
-None; as the spelling of one value, empty for none; or as a condition."""
+None; as the spelling of one value, empty for none; or as a condition.
+
+XPath is stricter. There `text` is only for a value that is text already, `string` spells any, and
+`number` is a `value` that must be numeric."""
 
 
 class Function(NamedTuple):

@@ -129,7 +129,7 @@ def merged(parts: Iterable[Sequence[Item]]) -> Sequence[Item]:
 def path(expr: Path, left: Items, right: Items, reads_place: bool) -> Items:
     is_step = isinstance(expr.right, Step)
     results = each_in_place if reads_place else each
-    combine = joined if _are_peers(expr) else merged
+    combine = joined if are_peers(expr) else merged
 
     def run(item: Item | None, scope: Scope) -> Sequence[Item]:
         starts = left(item, scope)
@@ -153,13 +153,13 @@ def union(left: Items, right: Items) -> Items:
     return run
 
 
-def _are_peers(expr: Expr) -> bool:
+def are_peers(expr: Expr) -> bool:
     """Whether its nodes come once each, in order and none inside another, with no sorting."""
     match expr:
         case Shared(inner) | tree.Filter(inner):
-            return _are_peers(inner)
+            return are_peers(inner)
         case Path(left, Step(axis)):
-            return (axis in _DOWN and _are_peers(left)) or _is_one(expr)
+            return (axis in _DOWN and are_peers(left)) or _is_one(expr)
         case Step(axis):
             return axis in (*_DOWN, "parent", *_OPPOSITE)
     return _is_one(expr)

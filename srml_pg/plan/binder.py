@@ -63,6 +63,11 @@ def bind(
     earlier: Pins | None = None,
 ) -> Binding:
     """Resolves every name, or raises RuleSetError for the first that cannot be enforced."""
+    if definition.schematron:
+        raise RuleSetError(
+            "Schematron is for documents, and cannot be enforced on tables",
+            hint="Store it with enforcement off, and call srml.validate_xml.",
+        )
     mapping = Mapping(definition, catalog, search_path, earlier or Pins())
     rules, doubts = [], list[tuple[Rule, Doubt]]()
     for rule in definition.rules:

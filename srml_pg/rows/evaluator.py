@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from srml_pg.engine.coercion import as_stored
 from srml_pg.engine.corrections import Change, settle
 from srml_pg.engine.judge import Judge
 from srml_pg.engine.nodes import Failure
@@ -159,7 +160,7 @@ class Evaluation:
 
         if check not in self._constraints:
             self._constraints[check] = constraints(check.type, check.target.type.kind)
-        broken = first_broken(self._constraints[check], value)
+        broken = first_broken(self._constraints[check], as_stored(value, check.target.type))
         return [Failure(0, None, spell(value), None, (broken.message,))] if broken else []
 
 

@@ -11,7 +11,7 @@ from srml_pg.rules.model import Rule
 from srml_pg.rules.reader import rules_in
 from srml_pg.xml.elements import SRML, attribute
 from srml_pg.xml.splicer import INDENT, Splicer, attributes
-from srml_pg.xsd.includes import parse_source
+from srml_pg.xsd.includes import SCHEMATRON_SCHEMA, parse_source
 
 _DEFINITION = f"{{{SRML}}}srml-def"
 _SECTION = f"{{{SRML}}}rules-for"
@@ -92,6 +92,8 @@ def drop_rule(xsd: str, id: str) -> str:
 
 def _read(text: str) -> tuple[etree._Element, list[tuple[etree._Element, Rule]]]:
     file = parse_source(text, None)
+    if file.root.tag == SCHEMATRON_SCHEMA:
+        raise RuleSetError("a Schematron schema cannot be edited rule by rule; load it again")
     return file.root, rules_in(file, {})
 
 

@@ -101,10 +101,15 @@ def sections(root: etree._Element) -> Iterator[etree._Element]:
         if parent is not None and next(element.iterancestors(f"{{{XSD}}}appinfo"), None) is None:
             raise _refusal(element, f"<{name}> must be inside xsd:annotation/xsd:appinfo")
         _check_place(element, "appinfo", ("srml-def", *SHAPES["srml-def"].children))
-        for inner in element.iter("*"):
-            _check_attributes(inner)
-            _check_content(inner)
+        check_rule(element)
         yield from children(element) if name == "srml-def" else [element]
+
+
+def check_rule(element: etree._Element) -> None:
+    """Check an SRML element that is known to be in its place, and all that it holds."""
+    for inner in element.iter("*"):
+        _check_attributes(inner)
+        _check_content(inner)
 
 
 def _refusal(element: etree._Element, cause: str) -> RuleSetError:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from srml_pg.expressions.tree import Expr, Message, NameTest
 
 if TYPE_CHECKING:
+    from srml_pg.rules.schematron_model import Schematron
     from srml_pg.xsd.schema import Schema
 
 
@@ -20,6 +21,15 @@ class Instance:
 
     expr: Expr
     message: Message
+
+
+@dataclass(frozen=True)
+class MatchPattern(NameTest):
+    """A `root` such as `order/line[@free]`. To a table it is only a name, which `local` holds."""
+
+    expr: Expr | None = None
+    problem: str | None = None
+    """Why there is no `expr`. That matters only once the rule meets documents."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,8 @@ class Definition:
     tables: tuple[TableDeclaration, ...]
     references: tuple[Reference, ...]
     schema: Schema | None
-    """None for a file whose root is `srml-def`."""
+    """None unless the file is an XSD."""
     includes: tuple[str, ...] = ()
     """The names, as the resolver gave them, of the other files that were read."""
+    schematron: Schematron | None = None
+    """None unless the file is Schematron. Then `rules` are those that stand inside its contexts."""

@@ -8,15 +8,23 @@ from dataclasses import replace
 from lxml import etree
 
 from srml_pg.errors import RuleSetError
-from srml_pg.expressions import tree
 from srml_pg.expressions.lexer import unquote
-from srml_pg.expressions.targets import QUOTED, parts_of
+from srml_pg.expressions.targets import QUOTED
 from srml_pg.limits import MAX_RULE_TEXT, MAX_RULES
 from srml_pg.rules import grammar
 from srml_pg.rules.model import Definition, Reference, Rule, TableDeclaration
 from srml_pg.rules.rule_elements import located, read_root, read_rule
+from srml_pg.rules.rule_ids import with_ids
 from srml_pg.xml.elements import SRML, attribute, children, local_name, text_of
-from srml_pg.xsd.includes import SCHEMA, Resolver, Source, load_sources, within
+from srml_pg.xsd.includes import (
+    SCHEMA,
+    SCHEMATRON_SCHEMA,
+    Files,
+    Resolver,
+    Source,
+    link_schemas,
+    within,
+)
 
 __all__ = ["Resolver", "read_definition", "rules_in"]
 
@@ -28,12 +36,18 @@ def read_definition(
     resolver: Resolver | None = None,
     check: bool = True,
 ) -> Definition:
-    """Read an XSD with SRML in it, or a bare `srml-def`. Raises RuleSetError.
+    """Read an XSD with SRML in it, a bare `srml-def` or a Schematron schema. Raises RuleSetError.
 
     Other files come from `resolver` alone, and their rules follow the main file's. `check=False`
     leaves the XSD uncompiled, and is only for text that has been accepted before.
     """
-    files = load_sources(source, name, resolver)
+    loaded = Files(source, name, resolver)
+    if loaded.main.root.tag == SCHEMATRON_SCHEMA:
+        from srml_pg.rules.schematron_reader import read_schematron  # Tables do not pay for it.
+
+        schematron, inside = read_schematron(loaded)
+        return Definition(inside, (), (), None, _names(loaded.all), schematron)
+    files = link_schemas(loaded)
     _check_volume(files)
     rules: dict[str, Rule] = {}
     tables: dict[str, TableDeclaration] = {}
@@ -60,8 +74,12 @@ def read_definition(
         tables=tuple(tables.values()),
         references=tuple(references.values()),
         schema=schema,
-        includes=tuple(file.name for file in files[1:] if file.name is not None),
+        includes=_names(files),
     )
+
+
+def _names(files: list[Source]) -> tuple[str, ...]:
+    return tuple(file.name for file in files[1:] if file.name is not None)
 
 
 def rules_in(file: Source, earlier: dict[str, Rule]) -> list[tuple[etree._Element, Rule]]:
@@ -77,22 +95,8 @@ def rules_in(file: Source, earlier: dict[str, Rule]) -> list[tuple[etree._Elemen
                 cause = f"the rule set is past the limit of {MAX_RULES:,} rules"
                 raise RuleSetError(cause, line=section.sourceline)
             found += [(element, read_rule(element, root, file.name)) for element in elements]
-    taken = dict(earlier)
-    for _, rule in found:
-        if rule.id and (first := taken.setdefault(rule.id, rule)) is not rule:
-            place = f" of {first.source}" if first.source and first.source != rule.source else ""
-            cause = f'the id "{rule.id}" is already used on line {first.line}{place}'
-            raise RuleSetError(cause, line=rule.line)
-    counts: dict[str, int] = {}
-    for index, (element, rule) in enumerate(found):
-        if not rule.id:
-            candidate = stem = _id_stem(rule)
-            while candidate in taken:
-                counts[stem] = counts.get(stem, 1) + 1
-                candidate = f"{stem}_{counts[stem]}"
-            taken[candidate] = replace(rule, id=candidate)
-            found[index] = element, taken[candidate]
-    return found
+    rules = with_ids([rule for _, rule in found], earlier)
+    return [(element, rule) for (element, _), rule in zip(found, rules, strict=True)]
 
 
 def _check_volume(files: list[Source]) -> None:
@@ -104,21 +108,6 @@ def _check_volume(files: list[Source]) -> None:
             if size > MAX_RULE_TEXT:
                 cause = f"the rules' text is past the limit of {MAX_RULE_TEXT:,} characters"
                 raise RuleSetError(cause, line=element.sourceline, source=file.name)
-
-
-def _id_stem(rule: Rule) -> str:
-    """`book_total` for a target; `book_qty_check` for an assert, as PostgreSQL names a CHECK."""
-    steps = parts_of(rule.target) if rule.target else _first_step(rule.instances[0].expr)
-    tests = [rule.root, *(step.test for step in steps if isinstance(step, tree.Step))]
-    names = [test.local or "" for test in tests if isinstance(test, tree.NameTest)]
-    words = re.findall(r"[\w-]+", " ".join(names))
-    return "_".join(words + ["check"] * rule.asserts)[:200] or "rule"
-
-
-def _first_step(expr: tree.Expr) -> list[tree.Expr]:
-    if isinstance(expr, tree.Step) and isinstance(expr.test, tree.NameTest):
-        return [expr]
-    return next(filter(None, map(_first_step, tree.operands(expr))), [])
 
 
 def _table(element: etree._Element) -> TableDeclaration:

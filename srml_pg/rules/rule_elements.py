@@ -16,11 +16,11 @@ from srml_pg.expressions.parser import parse_expression, parse_infix, parse_mess
 from srml_pg.expressions.printer import show, show_for
 from srml_pg.expressions.signatures import call
 from srml_pg.expressions.steps import name_test
-from srml_pg.expressions.targets import from_root, parse_target
+from srml_pg.expressions.targets import QUOTED, from_root, parse_target
 from srml_pg.expressions.tree import Expr, Message
 from srml_pg.limits import MAX_NAME, MAX_TEXT
 from srml_pg.rules import grammar
-from srml_pg.rules.model import Instance, Rule
+from srml_pg.rules.model import Instance, MatchPattern, Rule
 from srml_pg.rules.printer import EVENTS, show_root
 from srml_pg.xml.elements import XML_NAMESPACE, attribute, children, local_name, prefixes, text_of
 from srml_pg.xml.parser import WHITE_SPACE
@@ -40,12 +40,17 @@ def located(element: etree._Element, rule: str | None = None) -> Iterator[None]:
 
 
 def read_root(rules_for: etree._Element) -> tree.NameTest:
-    """The element or table of a `rules-for`. A table's name keeps its quotes and its schema."""
+    """The element, pattern or table of a `rules-for`. A table keeps its quotes and its schema."""
     with located(rules_for):
         name = _name(rules_for, "root") or ""
         if re.fullmatch(f"{NAME}:{NAME}", name):
             return name_test(name, prefixes(rules_for))
-        return tree.NameTest(name)
+        if not re.search(r"[][/*|@(:]", re.sub(QUOTED, "", name)):
+            return tree.NameTest(name)
+    try:
+        return MatchPattern(name, expr=parse_expression(name, prefixes(rules_for), ()))
+    except RuleSetError as error:
+        return MatchPattern(name, problem=error.cause)
 
 
 def read_rule(element: etree._Element, root: tree.NameTest, source: str | None) -> Rule:

@@ -78,3 +78,8 @@ def _rules(group: Group, member: Member) -> Iterator[dict[str, Any]]:
             "path": ("python" if check in slow else "sql") if in_force else None,
             "reason": slow.get(check) if check else member.unbound,
         }
+    definition = member.parsed.definition
+    listed = definition.schematron.listed() if definition.schematron else ()
+    for position, assertion in enumerate(listed, len(definition.rules)):
+        fixed = {"mode": "validate", "deferred": False, "reason": member.unbound}
+        yield {"position": position, **assertion, **fixed}

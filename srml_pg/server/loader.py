@@ -171,7 +171,7 @@ def _warn(member: Member, stored: set[str]) -> None:
 
 def _advise(member: Member) -> None:
     name, binding = member.row.name, member.binding
-    if member.unbound:
+    if member.unbound and not member.parsed.definition.schematron:
         plpy.notice(f"the rule set is stored, but does not fit these tables: {member.unbound}")
     elif binding and not binding.checks and member.row.enforcement != "off":
         plpy.notice(f'the rule set "{name}" has no rule or type for any table')

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,28 +29,33 @@ MAX_ATTRIBUTES = 2_000
 MAX_CDATA_SECTIONS = 100
 
 _MAX_CACHED = 50
-_plans: dict[str, tuple[Definition, Plan]] = {}
+_plans: dict[object, tuple[list[Definition], Plan]] = {}
+
+Names = str | list[str | None]
+"""Those of one rule set, or of several that all apply."""
 
 
-def validate(ruleset: str, document: str, strict: bool = False) -> list[dict[str, Any]]:
+def validate(
+    rulesets: Names, document: str, strict: bool = False, phase: str | None = None
+) -> list[dict[str, Any]]:
     with _as_sql_errors():
-        _, result = _checked(ruleset, document)
+        _, result = _checked(rulesets, document, phase)
     return [vars(each) for each in result.violations + (result.corrections if strict else ())]
 
 
-def is_valid(ruleset: str, document: str) -> bool:
-    return not validate(ruleset, document, strict=True)
+def is_valid(rulesets: Names, document: str, phase: str | None = None) -> bool:
+    return all(row["severity"] == "warning" for row in validate(rulesets, document, True, phase))
 
 
-def correct(ruleset: str, document: str) -> str:
+def correct(rulesets: Names, document: str, phase: str | None = None) -> str:
     from srml_pg.documents.text_edits import edited_text
 
     with _as_sql_errors():
-        return edited_text(_checked(ruleset, document)[0])
+        return edited_text(_checked(rulesets, document, phase)[0])
 
 
-def _checked(ruleset: str, document: str) -> tuple[Tree, Result]:
-    plan = _plan(ruleset)
+def _checked(rulesets: Names, document: str, phase: str | None) -> tuple[Tree, Result]:
+    plan = _plan([rulesets] if isinstance(rulesets, str) else rulesets, phase)
     _refuse_oversized(document, plan)
     tree = plan.parse(document)
     result = check(plan, tree)
@@ -58,13 +64,16 @@ def _checked(ruleset: str, document: str) -> tuple[Tree, Result]:
     return tree, result
 
 
-def _plan(ruleset: str) -> Plan:
-    definition = stored_rulesets.definition(ruleset)
-    if ruleset not in _plans or _plans[ruleset][0] is not definition:
+def _plan(rulesets: list[str | None], phase: str | None) -> Plan:
+    names = [name for name in rulesets if isinstance(name, str)]
+    if not names or names != rulesets:
+        fail("22023", "the rule sets must be a list of one or more names, none of them NULL")
+    definitions, key = list(map(stored_rulesets.definition, names)), (*names, phase)
+    if key not in _plans or any(map(operator.is_not, _plans[key][0], definitions)):
         if len(_plans) >= _MAX_CACHED:
             _plans.clear()
-        _plans[ruleset] = definition, Plan(definition, cancellable=True)
-    return _plans[ruleset][1]
+        _plans[key] = definitions, Plan(*definitions, phase=phase, cancellable=True)
+    return _plans[key][1]
 
 
 def _refuse_oversized(document: str, plan: Plan) -> None:
@@ -74,7 +83,8 @@ def _refuse_oversized(document: str, plan: Plan) -> None:
 
     if len(document) > MAX_CHARACTERS:
         refuse("the document", MAX_CHARACTERS, "characters")
-    most_elements = MAX_KEYED_ELEMENTS if plan.shapes.has_keys else MAX_ELEMENTS
+    has_keys = any(shapes.has_keys for shapes in plan.schemas)
+    most_elements = MAX_KEYED_ELEMENTS if has_keys else MAX_ELEMENTS
     elements = sections = 0
     for token in ticked(tokens(document)):
         sections = sections + 1 if token.lastgroup == "cdata" else 0

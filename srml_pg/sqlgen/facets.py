@@ -59,6 +59,8 @@ def keeps(constraint: xsd.Constraint, term: Term) -> Term:
 def _subject(reading: xsd.Reading | None, term: Term) -> Term:
     if reading is None:
         return term
+    if reading.padded:
+        return Term(Kind.TEXT, f"{term.sql}::text", nulls=term.nulls)
     mode = reading.white_space if term.kind is Kind.TEXT else "preserve"
     text = Term(Kind.TEXT, normalized(text_of(term), mode), nulls=term.nulls)
     builtin = reading.builtin

@@ -28,7 +28,8 @@ class _PrologOver(Exception):
 class EntityGuard:
     """Feed it a file's text in order. Raises XmlError for anything external, or too large."""
 
-    def __init__(self) -> None:
+    def __init__(self, skips_dtd: bool = False) -> None:
+        """With `skips_dtd`, a DOCTYPE may name an external DTD, which is not read."""
         self._values: dict[str, str] = {}
         self._sizes: dict[str, int] = {}
         self._allowance = MAX_EXPANSION
@@ -36,7 +37,8 @@ class EntityGuard:
         self._in_prolog = True
         self._expat = ParserCreate()
         self._expat.SetParamEntityParsing(XML_PARAM_ENTITY_PARSING_ALWAYS)
-        self._expat.StartDoctypeDeclHandler = lambda _, address, *__: self._local(address)
+        if not skips_dtd:
+            self._expat.StartDoctypeDeclHandler = lambda _, address, *__: self._local(address)
         self._expat.EntityDeclHandler = self._declare
         self._expat.SkippedEntityHandler = lambda name, _: self._fail(f"%{name}; is not declared")
         self._expat.EndDoctypeDeclHandler = self._expat.StartElementHandler = self._stop

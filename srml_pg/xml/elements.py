@@ -8,6 +8,7 @@ from srml_pg.xml.parser import WHITE_SPACE
 
 SRML = "http://www.sed.inf.u-szeged.hu/SRMLSchema"
 XSD = "http://www.w3.org/2001/XMLSchema"
+SCHEMATRON = "http://purl.oclc.org/dsdl/schematron"
 XML_NAMESPACE = "http://www.w3.org/XML/1998/namespace"
 
 

@@ -1,7 +1,8 @@
 """The one place that decodes and parses XML, for rule files and documents alike.
 
-Nothing is ever fetched. libxml2's own bounds stay on: 256 levels of elements, 10 MB in one text
-node, and its cap on how far entities may multiply the input. `dtd.py` adds to the last.
+Nothing is ever fetched. Elements nest at most 256 deep, and `dtd.py` bounds how far entities may
+multiply the input. libxml2 has such bounds too, but ties them to a limit of 10 MB on one text, so
+they are on only for files that are too short to hold such a text.
 """
 
 from __future__ import annotations
@@ -30,10 +31,12 @@ _OPTIONS: dict[str, Any] = {
     "resolve_entities": True,
     "no_network": True,
     "load_dtd": False,
-    "huge_tree": False,
     "strip_cdata": False,
     "encoding": "utf-8",
 }
+_SHORT = 2_400_000
+"""So many characters are less than 10 MB in UTF-8."""
+_TOO_LONG = "one text is too long: the limit is 1 GB, and 10 MB for what entities add"
 _TOO_DEEP = "elements are nested more than 256 deep"
 # libxml2 words these as advice to programmers, and differently in each version.
 _PLAIN_CAUSES = (
@@ -41,9 +44,9 @@ _PLAIN_CAUSES = (
     ("amplification", "entities expand too far, or refer to themselves"),
     ("entity reference loop", "entities expand too far, or refer to themselves"),
     ("entity nesting", "entities expand too far, or refer to themselves"),
-    ("Huge input lookup", "one text is longer than 10 MB"),
-    ("huge text node", "one text is longer than 10 MB"),
-    ("Text node too long", "one text is longer than 10 MB"),
+    ("Huge input lookup", _TOO_LONG),
+    ("huge text node", _TOO_LONG),
+    ("Text node too long", _TOO_LONG),
     ("Unescaped '<'", 'malformed XML: write "<" as "&lt;" inside an attribute'),
     ("EntityRef", 'malformed XML: write "&" as "&amp;"'),
 )
@@ -85,8 +88,13 @@ def decode(data: bytes) -> str:
         raise _undecodable(error, codec, 1) from None
 
 
-def parse(source: bytes | str, *, max_size: int | None = None) -> etree._Element:
-    """The root element. `max_size` counts bytes or, for text, characters. Raises XmlError."""
+def parse(
+    source: bytes | str, *, max_size: int | None = None, skips_dtd: bool = False
+) -> etree._Element:
+    """The root element. `max_size` counts bytes or, for text, characters. Raises XmlError.
+
+    An external DTD is refused or, with `skips_dtd`, left unread.
+    """
     if max_size is not None and len(source) > max_size:
         raise XmlError(f"the file is larger than the limit of {max_size:,} bytes")
     text = source if isinstance(source, str) else decode(source)
@@ -95,25 +103,30 @@ def parse(source: bytes | str, *, max_size: int | None = None) -> etree._Element
     text = _without_declaration(text)
     has_dtd = "<!DOCTYPE" in text
     if has_dtd:
-        _entity_guard().feed(text)
-    parser = etree.XMLParser(**_OPTIONS)
+        _entity_guard(skips_dtd).feed(text)
+    is_long = len(text) > _SHORT
+    parser = etree.XMLParser(**_OPTIONS, huge_tree=is_long)
     parser.resolvers.add(_NothingExternal())
     try:
         root: etree._Element = etree.fromstring(_utf8(text), parser)
     except etree.XMLSyntaxError as error:
         raise _malformed(error, parser.error_log) from None
     _refuse_undeclared(parser.error_log)
-    # libxml2 2.9 counts the levels inside each entity apart.
-    if has_dtd and (too_deep := root.xpath("/*" * 257)):
-        raise XmlError(_TOO_DEEP, too_deep[0].sourceline or 1)
+    if has_dtd or is_long:  # libxml2 2.9 counts the levels inside each entity apart.
+        check_depth(root)
     return root
+
+
+def check_depth(root: etree._Element) -> None:
+    if too_deep := root.xpath("/*" * 257):
+        raise XmlError(_TOO_DEEP, too_deep[0].sourceline or 1)
 
 
 def iterparse(chunks: Iterable[bytes], **options: Any) -> Iterator[tuple[str, Any]]:
     """lxml's pull events for a file that comes in pieces, with the safety of `parse`.
 
     The first piece must hold the whole XML declaration. `options` are XMLPullParser's `events`,
-    `tag` and `schema`.
+    `tag`, `schema` and `huge_tree`; after the last, call `check_depth`.
     """
     parser = etree.XMLPullParser(**options, **_OPTIONS)
     parser.resolvers.add(_NothingExternal())
@@ -176,10 +189,10 @@ def _utf8(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
 
 
-def _entity_guard() -> EntityGuard:
+def _entity_guard(skips_dtd: bool = False) -> EntityGuard:
     from srml_pg.xml.dtd import EntityGuard  # Few files have a DTD.
 
-    return EntityGuard()
+    return EntityGuard(skips_dtd)
 
 
 class _NothingExternal(etree.Resolver):

@@ -62,34 +62,52 @@ class Component(NamedTuple):
         return RuleSetError(cause, line=self.node.sourceline, source=self.source.name)
 
 
+def _kind(part: Component) -> str:
+    return "type" if part.kind.endswith("Type") else part.kind
+
+
 class Components:
     """The top-level components of a schema. Simple and complex types are both of kind `type`."""
 
     def __init__(self, main: Source) -> None:
         self.files = [Component(main.root, main, attribute(main.root, "targetNamespace"))]
         self._named: dict[str, dict[str, Component]] = {}
+        self._redefined: dict[etree._Element, Component] = {}
+        """For each component of an `xsd:redefine`, the one whose place it takes."""
         seen = set(self.files)
         for file in self.files:
             for link, source in file.source.links:
-                inherited = file.namespace if local_name(link) == "include" else None
+                inherited = None if local_name(link) == "import" else file.namespace
                 namespace = attribute(source.root, "targetNamespace") or inherited
                 if (reached := Component(source.root, source, namespace)) not in seen:
                     seen.add(reached)
                     self.files.append(reached)
             for part in file.parts():
                 if name := part.get("name"):
-                    kind = "type" if part.kind.endswith("Type") else part.kind
-                    self.named(kind).setdefault(tag_of(file.namespace, name), part)
+                    self.named(_kind(part)).setdefault(tag_of(file.namespace, name), part)
+        # The files that are further from the main one have redefined first.
+        for file in reversed(self.files):
+            for part in (part for holder in file.parts("redefine") for part in holder.parts()):
+                named, tag = self.named(_kind(part)), tag_of(file.namespace, part.get("name") or "")
+                if tag not in named:
+                    raise part.refusal(
+                        f'there is no {_kind(part)} "{part.get("name")}" to redefine'
+                    )
+                self._redefined[part.node] = named[tag]
+                named[tag] = part
 
     def named(self, kind: str) -> dict[str, Component]:
         """The top-level components of one kind, by tag."""
         return self._named.setdefault(kind, {})
 
+    def is_empty(self) -> bool:
+        return not any(self._named.values())
+
     def find(self, kind: str, name: str, origin: Component) -> Component:
         """What `name`, written on `origin`, refers to. Built-in types are not components."""
         tag = origin.reference(name)
         if found := self.named(kind).get(tag):
-            return found
+            return self._as_meant(found, origin) if self._redefined else found
         local = tag.rpartition("}")[2]
         homes = {
             known.rpartition("}")[2]: part.namespace for known, part in self.named(kind).items()
@@ -99,6 +117,18 @@ class Components:
             home = f'the namespace "{homes[local]}"' if homes[local] else "no namespace"
             advice = f"; the one of that name is in {home}"
         raise origin.refusal(f'the XSD has no {kind} "{name}"{advice}')
+
+    def _as_meant(self, found: Component, origin: Component) -> Component:
+        """Where a redefinition builds on its own name, it means the definition that it replaces."""
+        around = [origin.node, *origin.node.iterancestors()]
+        if any(local_name(node) in ("element", "attribute") for node in around):
+            return found
+        version = found
+        while earlier := self._redefined.get(version.node):
+            if version.node in around:
+                return earlier
+            version = earlier
+        return found
 
     def everywhere(self, *kinds: str) -> Iterator[Component]:
         """The components of these kinds, at any depth of any file, outside annotations."""

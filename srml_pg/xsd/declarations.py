@@ -7,6 +7,7 @@ so a large schema costs only what a document touches.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +34,8 @@ class Declaration:
         self.nillable = part.get("nillable") in ("true", "1")
         self.abstract = part.get("abstract") in ("true", "1")
         self.fixed = use.node.get("fixed", part.node.get("fixed"))
+        self.fixed_by_place: tuple[str | None, ...] = ()
+        """Where it stands for siblings of one name that differ in `fixed`, the value of each."""
         self.default = use.node.get("default", part.node.get("default"))
         self.line = use.node.sourceline
         self.source = use.source.name
@@ -52,7 +55,20 @@ class Declaration:
     def simple(self) -> SimpleType | None:
         """The type of its value, `fixed` included; None unless its content is simple."""
         simple = self.type.simple
-        return simple and fixed_to(simple, self.fixed)
+        return simple and fixed_to(simple, *(self.fixed_by_place or [self.fixed]))
+
+
+def _merged(same_tag: list[Declaration]) -> Declaration:
+    """What holds for all of them. XSD gives them one type, and only place tells them apart."""
+    first = same_tag[0]
+    if len({(each.fixed, each.default, each.nillable) for each in same_tag}) == 1:
+        return first
+    merged = copy(first)
+    merged.nillable = all(each.nillable for each in same_tag)
+    merged.default = next((d.default or d.fixed for d in same_tag if d.default or d.fixed), None)
+    if len(values := tuple(dict.fromkeys(each.fixed for each in same_tag))) > 1:
+        merged.fixed, merged.fixed_by_place = None, values
+    return merged
 
 
 @dataclass(frozen=True)
@@ -88,7 +104,10 @@ class Type:
             self.simple = flatten(definition, index.components)
         else:
             self._read_complex(definition)
-        self._by_tag = {e.tag: e for place in reversed(self.children) for e in place.elements}
+        same_tag: dict[str, list[Declaration]] = {}
+        for element in (each for place in self.children for each in place.elements):
+            same_tag.setdefault(element.tag, []).append(element)
+        self._by_tag = {tag: _merged(declared) for tag, declared in same_tag.items()}
 
     def child(self, tag: str) -> Declaration | None:
         """The declaration of a child element. Under a wildcard, that is the top-level one."""

@@ -11,15 +11,32 @@ from lxml import etree
 from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.limits import MAX_BYTES, MAX_FILES
 from srml_pg.xml import parser
-from srml_pg.xml.elements import SRML, XSD, attribute, local_name
+from srml_pg.xml.elements import SCHEMATRON, SRML, XML_NAMESPACE, XSD, attribute, local_name
 
 Resolver = Callable[[str, str | None], tuple[str, bytes | str]]
-"""From a `schemaLocation` and the name of the file that holds it, to a name and a content.
+"""From a location and the name of the file that holds it, to a name and a content.
 
 One file always gets the same name. Raises LookupError with the cause.
 """
 
 SCHEMA = f"{{{XSD}}}schema"
+SCHEMATRON_SCHEMA = f"{{{SCHEMATRON}}}schema"
+
+# Schemas import these from a URL, and expect every validator to know them.
+_XML_ATTRIBUTES = f"""<schema xmlns="{XSD}" targetNamespace="{XML_NAMESPACE}">
+  <attribute name="lang"><simpleType><union memberTypes="language">
+    <simpleType><restriction base="string"><length value="0"/></restriction></simpleType>
+  </union></simpleType></attribute>
+  <attribute name="space"><simpleType><restriction base="NCName">
+    <enumeration value="default"/><enumeration value="preserve"/>
+  </restriction></simpleType></attribute>
+  <attribute name="base" type="anyURI"/>
+  <attribute name="id" type="ID"/>
+  <attributeGroup name="specialAttrs">
+    <attribute ref="xml:base"/><attribute ref="xml:lang"/>
+    <attribute ref="xml:space"/><attribute ref="xml:id"/>
+  </attributeGroup>
+</schema>"""
 
 
 @dataclass(eq=False)
@@ -27,7 +44,11 @@ class Source:
     name: str | None
     root: etree._Element
     links: list[tuple[etree._Element, Source]] = field(default_factory=list)
-    """Each `xsd:include` or `xsd:import` with a location, and the file that it brings."""
+    """Each `xsd:include`, `import` or `redefine` with a location, and the file that it brings."""
+
+
+class Missing(RuleSetError):
+    """The resolver has no such file."""
 
 
 @contextmanager
@@ -43,64 +64,96 @@ def within(name: str | None) -> Iterator[None]:
 
 
 def parse_source(content: bytes | str, name: str | None) -> Source:
-    """One file, whose root is `xsd:schema` or `srml-def`."""
+    """A main file, whose root is `xsd:schema`, `srml-def` or Schematron's `schema`."""
+    source = _parsed(content, name)
+    root, homes = source.root, {"schema": (XSD, SCHEMATRON), "srml-def": (SRML,)}
+    found, namespace = local_name(root), etree.QName(root).namespace
+    if found not in homes:
+        cause = f"the root is <{found}>, not xsd:schema or srml-def, nor Schematron's schema"
+        cause += did_you_mean(found, homes)
+    elif namespace not in homes[found]:
+        place = f'the namespace "{namespace}"' if namespace else "no namespace"
+        wanted = '" or "'.join(homes[found])
+        cause = f'<{found}> is in {place}, but must be in "{wanted}"'
+    else:
+        return source
+    raise RuleSetError(cause, line=root.sourceline, source=name)
+
+
+def _parsed(content: bytes | str, name: str | None) -> Source:
     with within(name):
-        root = parser.parse(content, max_size=MAX_BYTES)
-        homes = {"schema": XSD, "srml-def": SRML}
-        found = local_name(root)
-        if found not in homes:
-            cause = f"the root is <{found}>, not xsd:schema or srml-def{did_you_mean(found, homes)}"
-            raise RuleSetError(cause, line=root.sourceline)
-        if (namespace := etree.QName(root).namespace) != homes[found]:
-            place = f'the namespace "{namespace}"' if namespace else "no namespace"
-            cause = f'<{found}> is in {place}, but must be in "{homes[found]}"'
-            raise RuleSetError(cause, line=root.sourceline)
-    return Source(name, root)
+        return Source(name, parser.parse(content, max_size=MAX_BYTES, skips_dtd=True))
 
 
-def load_sources(content: bytes | str, name: str | None, resolver: Resolver | None) -> list[Source]:
-    """The main file, then each file that it reaches, once."""
-    main = parse_source(content, name)
-    sources, by_name, size = [main], {name: main}, len(content)
-    for source in sources:
+class Files:
+    """The files of one rule set. Each is read once, and together they stay within the limits."""
+
+    def __init__(self, content: bytes | str, name: str | None, resolver: Resolver | None) -> None:
+        self.main = parse_source(content, name)
+        self.all = [self.main]
+        self._content, self._resolver = content, resolver
+        self._by_name = {name: self.main}
+        self._size = len(content)
+
+    def load(self, location: str, source: Source, link: etree._Element, verb: str) -> Source:
+        """The file that `link`, an element of `source`, names."""
+        try:
+            if self._resolver is None:
+                raise LookupError(
+                    "the rules were given as text, with nowhere to look for other files"
+                )
+            name, text = self._resolver(location, source.name)
+        except LookupError as error:
+            cause = f'cannot {verb} "{location}": {error}'
+            raise Missing(cause, line=link.sourceline, source=source.name) from None
+        if name not in self._by_name and self.main.name is None and text == self._content:
+            self._by_name[name] = self.main  # A cycle has led back to a main file without a name.
+        if name not in self._by_name:
+            self._size += len(text)
+            if self._size > MAX_BYTES or len(self.all) >= MAX_FILES:
+                limits = f"{MAX_FILES:,} files and {MAX_BYTES:,} bytes"
+                cause = f"the rule set is past the limit of {limits}"
+                raise RuleSetError(cause, line=link.sourceline, source=source.name)
+            self._by_name[name] = _parsed(text, name)
+            self.all.append(self._by_name[name])
+        return self._by_name[name]
+
+
+def link_schemas(files: Files) -> list[Source]:
+    """The main file, then each XSD that it reaches, once."""
+    unmet: list[tuple[Source, etree._Element, Missing]] = []
+    for source in files.all:
         for link in _links(source):
-            with within(source.name):
-                found, text = _resolve(link, source.name, resolver)
-                if found not in by_name and name is None and text == content:
-                    by_name[found] = main  # A cycle has led back to a main file without a name.
-                if found not in by_name:
-                    size += len(text)
-                    if size > MAX_BYTES or len(sources) >= MAX_FILES:
-                        limits = f"{MAX_FILES:,} files and {MAX_BYTES:,} bytes"
-                        cause = f"the rule set is past the limit of {limits}"
-                        raise RuleSetError(cause, line=link.sourceline)
-                    by_name[found] = parse_source(text, found)
-                    sources.append(by_name[found])
-                if by_name[found].root.tag != SCHEMA:
-                    cause = f'"{found}" is not an XSD, so it cannot be included or imported'
-                    raise RuleSetError(cause, line=link.sourceline)
-                source.links.append((link, by_name[found]))
-    return sources
+            location, kind = attribute(link, "schemaLocation") or "", local_name(link)
+            try:
+                linked = files.load(location, source, link, kind)
+            except Missing as error:
+                if kind != "import":
+                    raise
+                unmet.append((source, link, error))
+                continue
+            if linked.root.tag != SCHEMA:
+                cause = f'"{linked.name}" is not an XSD, so it cannot be included or imported'
+                raise RuleSetError(cause, line=link.sourceline, source=source.name)
+            source.links.append((link, linked))
+    # An import's location is only a hint, so a namespace that is here already needs no other file.
+    known = {attribute(s.root, "targetNamespace"): s for s in reversed(files.all)}
+    for source, link, failure in unmet:
+        namespace = attribute(link, "namespace")
+        if namespace == XML_NAMESPACE and namespace not in known:
+            known[namespace] = _parsed(_XML_ATTRIBUTES, None)
+            files.all.append(known[namespace])
+        if namespace not in known or namespace == attribute(source.root, "targetNamespace"):
+            raise failure
+        source.links.append((link, known[namespace]))
+    return files.all
 
 
 def _links(source: Source) -> Iterator[etree._Element]:
     for element in source.root.iterchildren(f"{{{XSD}}}*"):
         kind = local_name(element)
-        if kind in ("redefine", "override"):
-            cause = f"xsd:{kind} is not supported; use xsd:include, and derive a new type"
+        if kind == "override":
+            cause = "xsd:override is of XSD 1.1, and is not supported; use xsd:redefine"
             raise RuleSetError(cause, line=element.sourceline, source=source.name)
-        if kind in ("include", "import") and "schemaLocation" in element.attrib:
+        if kind in ("include", "import", "redefine") and "schemaLocation" in element.attrib:
             yield element
-
-
-def _resolve(
-    link: etree._Element, base: str | None, resolver: Resolver | None
-) -> tuple[str, bytes | str]:
-    location = attribute(link, "schemaLocation") or ""
-    try:
-        if resolver is None:
-            raise LookupError("the rules were given as text, with nowhere to look for other files")
-        return resolver(location, base)
-    except LookupError as error:
-        cause = f'cannot {local_name(link)} "{location}": {error}'
-        raise RuleSetError(cause, line=link.sourceline) from None

@@ -1,7 +1,7 @@
 """Parses the regular expressions of XSD and of XPath's `matches` into one small tree.
 
 A tree matches a text if it matches anywhere in it. Flags and XSD's implied anchors are written
-into the tree, and groups and reluctance, which cannot change a yes or no, are left out of it.
+into the tree. Groups and reluctance, which cannot change a yes or no, are kept only on request.
 """
 
 from __future__ import annotations
@@ -38,6 +38,18 @@ class Repeat:
 
 
 @dataclass(frozen=True)
+class Reluctant(Repeat):
+    """A repeat that takes as little as it can."""
+
+
+@dataclass(frozen=True)
+class Group(Concat):
+    """Brackets whose match is captured."""
+
+    number: int
+
+
+@dataclass(frozen=True)
 class Anchor:
     """The start or the end of the text; with `line`, also just after or before a line feed."""
 
@@ -52,13 +64,13 @@ _CONTROLS = {"n": "\n", "r": "\r", "t": "\t"}
 _QUANTIFIERS = {"?": (0, 1), "*": (0, None), "+": (1, None)}
 
 
-def parse_pattern(text: str, *, xsd: bool, flags: str = "") -> Pattern:
+def parse_pattern(text: str, *, xsd: bool, flags: str = "", groups: bool = False) -> Pattern:
     """Parse an XSD pattern facet, or with `xsd` false the pattern of `matches`."""
     if len(text) > MAX_LENGTH:
         raise RuleSetError(f"a pattern is longer than {MAX_LENGTH:,} characters")
     if flags.strip("smix"):
         raise RuleSetError(f'unknown pattern flags "{flags[:20]}": the flags are s, m, i and x')
-    parser = _Parser(text, xsd, flags)
+    parser = _Parser(text, xsd, flags, groups)
     pattern = parser.choice(0)
     if parser.peek():
         parser.fail('")" closes nothing')
@@ -77,12 +89,14 @@ def _size(pattern: Pattern) -> int:
 
 
 class _Parser:
-    def __init__(self, text: str, xsd: bool, flags: str) -> None:
+    def __init__(self, text: str, xsd: bool, flags: str, groups: bool) -> None:
         self.source = text
         self.text = _without_blanks(text) if "x" in flags else text
         self.xsd = xsd
         self.flags = set(flags)
         self.at = 0
+        self.keeps_groups = groups
+        self.opened = 0
 
     def fail(self, cause: str) -> NoReturn:
         shown = self.source if len(self.source) <= 60 else f"{self.source[:60]}..."
@@ -131,21 +145,20 @@ class _Parser:
                 self.fail(f"the count {found[0]} runs backwards")
         else:
             return item
-        if not self.xsd:
-            self.take("?")
-        return Repeat(item, least, most)
+        reluctant = not self.xsd and self.take("?") and self.keeps_groups
+        return (Reluctant if reluctant else Repeat)(item, least, most)
 
     def atom(self, depth: int) -> Pattern:
         char = self.next()
         if char == "(":
-            if not self.xsd:
-                self.take("?:")
+            captures = not self.xsd and not self.take("?:") and self.keeps_groups
+            number = self.opened = self.opened + captures
             if self.peek() == "?":
                 self.fail('"(?" is not supported: no look-around, names or inline flags')
             inner = self.choice(self.deeper(depth))
             if not self.take(")"):
                 self.fail('"(" is never closed')
-            return inner
+            return Group((inner,), number) if captures else inner
         if char == "[":
             return self.char_class(self.deeper(depth))
         if char == ".":

@@ -111,7 +111,8 @@ class Schema:
 
 
 def _fields(element: Declaration) -> tuple[Field, ...]:
-    children = [child for place in element.type.children for child in place.elements]
+    type = element.type
+    children = [type.child(each.tag) or each for place in type.children for each in place.elements]
     found: dict[Field, Field] = {}
     for each in (*children, *element.type.attributes.values()):
         if (simple := each.simple) and not each.abstract:

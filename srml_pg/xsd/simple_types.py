@@ -62,6 +62,7 @@ def restricted(base: SimpleType, restriction: Component) -> SimpleType:
     )
 
 
-def fixed_to(base: SimpleType, value: str | None) -> SimpleType:
-    """`base`, narrowed to a declaration's `fixed` value if it has one."""
-    return base if value is None else replace(base, enumerations=(*base.enumerations, (value,)))
+def fixed_to(base: SimpleType, *values: str | None) -> SimpleType:
+    """`base`, narrowed to the `fixed` values of some declarations if each has one."""
+    fixed = tuple(value for value in values if value is not None)
+    return replace(base, enumerations=(*base.enumerations, fixed)) if fixed == values else base

@@ -17,8 +17,8 @@ _VOCABULARY = """
     all annotation any anyAttribute appinfo attribute attributeGroup choice complexContent
     complexType documentation element enumeration extension field fractionDigits group import
     include key keyref length list maxExclusive maxInclusive maxLength minExclusive minInclusive
-    minLength notation pattern restriction selector sequence simpleContent simpleType totalDigits
-    union unique whiteSpace
+    minLength notation pattern redefine restriction selector sequence simpleContent simpleType
+    totalDigits union unique whiteSpace
 """
 
 
@@ -81,7 +81,7 @@ class _Survey:
         kind = part.kind
         names = [part.get(key) or "" for key in ("type", "base", "itemType", "memberTypes")]
         types = [found for name in " ".join(names).split() if (found := self._type(name, part))]
-        if kind == "element":
+        if kind in ("element", "redefine"):
             self.pending += part.parts()
         else:
             yield from types + part.parts()
@@ -98,7 +98,7 @@ class _Survey:
         if tag.startswith(BUILT_IN) and local in self._built_in:
             return None
         if tag in self.components.named("type"):
-            return self.components.named("type")[tag]
+            return self.components.find("type", name, origin)
         if local in self._built_in:
             raise origin.refusal(f'the XSD has no type "{name}"; built-in types need XSD\'s prefix')
         own = any(known.endswith(local) for known in self.components.named("type"))

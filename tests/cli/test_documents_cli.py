@@ -65,7 +65,7 @@ def test_corrections_fail_only_when_strict(cli):
 def test_json_is_one_array_whatever_else_happens(cli):
     code, out, err = cli("validate --format json --rules rules.xsd bad.xml none.xml -", ORDER)
     violation = {"rule": "cost", "path": "/order/item[2]/cost", "line": 16, "found": "15"}
-    violation |= {"expected": "12", "message": "The cost of Crème is wrong"}
+    violation |= {"expected": "12", "message": "The cost of Crème is wrong", "severity": "error"}
     assert json.loads(out) == [{"file": name, **violation} for name in ("bad.xml", "<stdin>")]
     assert code == 2
     assert "none.xml: No such file" in err
@@ -104,7 +104,8 @@ def test_the_schema_location_of_the_roots_namespace_is_chosen(cli):
 
 
 def test_a_stream_names_the_rule_that_prevents_it(cli):
-    code, _, err = cli("validate --stream --rules rules.xsd good.xml")
+    Path("wide.xsd").write_text(ORDER_XSD.replace("sum(item/cost)", "max(item/cost)"))
+    code, _, err = cli("validate --stream --rules wide.xsd good.xml")
     assert code == 2
     assert 'rule "sum"' in err
 

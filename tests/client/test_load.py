@@ -68,7 +68,7 @@ def test_only_the_locations_of_real_includes_are_rewritten(tmp_path):
     files = {"main.xsd": text, "a.xsd": schema(include("b.xsd")), "b.xsd": schema()}
     before, _, after = text.rpartition("'a.xsd'")
     assert rows_for("shop", write(tmp_path, files)) == {
-        "shop": f'{before}"shop.includes/a.xsd"{after}',
+        "shop": f"{before}'shop.includes/a.xsd'{after}",
         "shop.includes/a.xsd": files["a.xsd"],
         "shop.includes/b.xsd": files["b.xsd"],
     }

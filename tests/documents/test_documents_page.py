@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import psycopg
@@ -40,6 +41,13 @@ def test_the_commands(block, capsys):
 def test_the_python():
     examples = doctest.DocTestParser().get_doctest(blocks("pycon")[0], {}, "page", None, 0)
     assert doctest.DocTestRunner().run(examples) == (0, len(examples.examples))
+
+
+def test_dask_spreads_the_documents_over_processes():
+    (script,) = blocks("python")
+    Path("spread.py").write_text(script)
+    done = subprocess.run([sys.executable, "spread.py"], check=True, capture_output=True, text=True)
+    assert done.stdout == script.rpartition("# ")[2]
 
 
 def test_the_sql_and_its_restore(db, bare_db, pg_bin):

@@ -29,6 +29,7 @@ EXPORT = ORDER_TYPES + element(
 def small_pieces(monkeypatch):
     monkeypatch.setattr(stream, "USUAL", (20, 10_000))
     monkeypatch.setattr(stream, "LIMIT", (60, 20_000))
+    monkeypatch.setattr(stream, "LONGEST", 25_000)
     monkeypatch.setattr(files, "_CHUNK", 333)
 
 
@@ -81,12 +82,12 @@ def test_a_rule_may_read_the_record_around_it_and_the_attributes_above():
 @pytest.mark.parametrize(
     "rule",
     [
-        on("item", 'id="wide" assert="cost &lt; sum(../item/cost)"'),
+        on("item", 'id="wide" assert="cost &lt; max(../item/cost)"'),
         on("item", 'id="wide" assert="not(code = preceding-sibling::item/code)"'),
         on("item", 'id="wide" assert="count(following::item) >= 0"'),
-        on("item", 'id="wide" assert="count(//item) > 0"'),
+        on("item", 'id="wide" assert="count(//item[2]) > 0"'),
         on("item", 'id="wide" assert="string-length(..) > 0"'),
-        on("order", 'id="wide" ' + fixing("@sum", "count(item)")),
+        on("order", 'id="wide" ' + fixing("@sum", "count(item) + string-length(.)")),
         on("order", 'id="wide" ' + fixing("@sum", "1")),
     ],
 )
@@ -98,7 +99,59 @@ def test_the_rule_that_prevents_streaming_is_named(rule):
 def test_an_element_too_large_for_a_piece_is_not_judged_in_part():
     text = "<r><box>" + "<i/>" * 100 + "</box></r>"
     with pytest.raises(RuleSetError, match='rule "full"'):
-        streamed(ruleset(on("box", 'id="full" assert="count(i) &lt; 90"')), text)
+        streamed(ruleset(on("box", 'id="full" assert="i[90]"')), text)
+
+
+def payments(pick, batches, size):
+    """A payment file, some of whose counts and control sums are wrong."""
+
+    def header(amounts):
+        count, total = len(amounts) + (pick.random() < 0.3), sum(amounts) + (pick.random() < 0.3)
+        return f"<count>{count}</count>\n" + pick.choice((f"<sum>{total}</sum>\n",) * 4 + ("",))
+
+    def transfer(amount):
+        text = "x" if pick.random() < 0.001 else amount
+        return f'<tx fee="{amount % 3}"><amt><value>{text}</value></amt></tx>\n'
+
+    amounts = [[pick.randrange(100) for _ in range(pick.randrange(size))] for _ in range(batches)]
+    body = "".join(f"<batch>{header(a)}{''.join(map(transfer, a))}</batch>" for a in amounts)
+    return f"<file><pay><head>{header([n for a in amounts for n in a])}</head>{body}</pay></file>"
+
+
+TOTALS = [
+    on("head", 'target="count" value="count(../batch/tx)"', 'assert="sum = sum(//value)"'),
+    on("batch", 'target="count" value="count(tx)"', 'target="sum" value="sum(tx/amt/value)"'),
+    on("pay", 'target="head/sum" value="sum(batch/tx[@fee = 1]/(amt/value - @fee))"'),
+    on("file", 'assert="empty(pay/batch/tx)" message="#{count(.//batch)}, #{sum(//tx/@fee)}"'),
+    on("sum", 'assert="sum(../tx/@fee) > 20 or count(/file/pay/batch[@x]) = 1"'),
+    on("head", fixing("sum", "sum(../batch/tx/amt/value)"))
+    + on("batch", fixing("sum", "sum(tx/amt/value)"), fixing("@n", "count(tx)")),
+    on("tx", fixing("@fee", "1")) + on("pay", 'target="head/count" value="sum(batch/tx/@fee)"'),
+]
+
+
+@pytest.mark.parametrize("rules", TOTALS)
+@pytest.mark.parametrize(("batches", "size"), [(1, 300), (4, 60), (6, 4)])
+def test_sums_and_counts_are_streamed(rules, batches, size):
+    pick, rules = random.Random(f"{rules}{batches}"), ruleset(rules)
+    for _ in range(4):
+        text = payments(pick, batches, size)
+        whole, results = rules.validate(text), streamed(rules, text)
+        for part in ("violations", "corrections"):
+            found = (finding for result in results for finding in getattr(result, part))
+            assert comparable(found) == comparable(getattr(whole, part))
+
+
+def test_a_rule_that_would_keep_every_element_is_refused():
+    rules = ruleset(on("i", 'id="share" assert="@n &lt; sum(../i/@n)"'))
+    with pytest.raises(RuleSetError, match=r'"share": besides its sums .* more than 60 elements'):
+        streamed(rules, "<r>" + '<i n="1"/>' * 100 + "</r>")
+
+
+def test_no_rule_may_read_a_total_that_is_corrected_at_the_end():
+    rules = on("order", 'id="sum" ' + fixing("@sum", "sum(item/cost)"))
+    with pytest.raises(RuleSetError, match='"part": it reads what "sum" corrects'):
+        streamed(ruleset(rules + on("item", 'id="part" assert="cost &lt; ../@sum"')), ORDER)
 
 
 @pytest.mark.parametrize(

@@ -157,7 +157,7 @@ def plain_nodes(xml):
 
 
 def document_nodes(xml):
-    parsed = Tree(xml, etree.fromstring(xml), Shapes(None), Names(None, ()))
+    parsed = Tree(xml, etree.fromstring(xml), Shapes(None), Names((), ()))
     return [element_node(parsed, element) for element in parsed.root.iter()]
 
 

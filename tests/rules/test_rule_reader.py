@@ -107,7 +107,7 @@ def test_an_error_names_its_rule_and_its_own_line():
         ("\n<srml-def/>", "is in no namespace"),
         ("\n<order/>", "not xsd:schema or srml-def"),
         (xsd('<xs:include schemaLocation="b.xsd"/>'), 'cannot include "b.xsd"'),
-        (xsd('<xs:redefine schemaLocation="b.xsd"/>'), "not supported"),
+        (xsd('<xs:override schemaLocation="b.xsd"/>'), "not supported"),
     ],
 )
 def test_rules_in_the_wrong_place_are_not_skipped(text, cause):

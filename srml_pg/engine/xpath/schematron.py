@@ -1,0 +1,193 @@
+"""Judges a document by a Schematron schema."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.common_subexpressions import reads_place
+from srml_pg.engine.kinds import MAX_TEXT, CannotCompute
+from srml_pg.engine.scope import Code
+from srml_pg.engine.values import normalize_space
+from srml_pg.engine.xpath import casts
+from srml_pg.engine.xpath.compiler import XPathCompiler
+from srml_pg.engine.xpath.nodes import RANK, Document, XNode
+from srml_pg.engine.xpath.scope import XPathScope
+from srml_pg.engine.xpath.sequences import Items
+from srml_pg.errors import RuleSetError
+from srml_pg.expressions import match_patterns, tree
+from srml_pg.expressions.tree import Call, Expr, Message
+from srml_pg.rules.schematron_model import Assertion, Context, Pattern, Schematron
+
+_TOO_DEEP = "variables or keys are defined in terms of each other too deeply"
+
+
+class Failure(NamedTuple):
+    """A failed `assert`, a successful `report`, or either where its test cannot be computed."""
+
+    assertion: Assertion
+    node: XNode
+    """The assertion's subject, which by default is the context node."""
+    message: str
+    notes: tuple[str, ...]
+    """One text for each of the assertion's notes."""
+    cause: str | None
+
+
+class Firing(NamedTuple):
+    """A context has met one node."""
+
+    context: Context
+    failures: list[Failure]
+
+
+class Program:
+    """One phase of a schema. Each part is compiled when a document first needs it."""
+
+    def __init__(self, schema: Schematron, phase: str | None) -> None:
+        self.schema = schema
+        self.phase = schema.phase_name(phase)
+        self.patterns = schema.active(self.phase)
+        own = schema.phases[self.phase].definitions if self.phase else {}
+        self._compiler = XPathCompiler(schema.version, {**schema.definitions, **own})
+        self.selector = cache(self._selector)
+        self.tests = cache(self._tests)
+        self.parts = cache(self._parts)
+        self.keys = cache(self._keys)
+
+    @cached_property
+    def documents(self) -> dict[str, Items]:
+        roots = enumerate(self.schema.documents.items(), 1)
+        return {name: (Document(root, number),) for number, (name, root) in roots}
+
+    def _selector(self, context: Context, guarded: bool) -> Code[Items]:
+        return self._matching(context.pattern, guarded)
+
+    def _matching(self, pattern: Expr, guarded: bool) -> Code[Items]:
+        """Guards cost time and keep contexts from sharing work, so they are a second attempt."""
+
+        def guard(predicate: Expr, last: bool) -> Expr:
+            if Call("current") in tree.walk(predicate):
+                return Call("op:guard", (predicate, Call("current")))
+            return Call("op:guard", (predicate,)) if guarded else predicate
+
+        selection = match_patterns.selection(match_patterns.with_predicates(pattern, guard))
+        return self._compiler.program(selection, "items")
+
+    def _tests(self, context: Context) -> tuple[list[tuple[Assertion, Code[bool]]], bool]:
+        """The code of each assertion, and whether any may ask for its node's position."""
+        tests = [(each, self._compiler.program(each.test, "truth")) for each in context.assertions]
+        messages = (part for each in context.assertions for part in each.message)
+        exprs = (*context.values, *(each.test for each in context.assertions), *messages)
+        return tests, any(isinstance(expr, Expr) and reads_place(expr) for expr in exprs)
+
+    def _parts(self, message: Message) -> list[str | Code[Items]]:
+        return [p if isinstance(p, str) else self._compiler.program(p, "items") for p in message]
+
+    def _keys(self, name: str) -> list[tuple[Code[Items], Code[Items]]]:
+        if name not in self.schema.keys:
+            raise CannotCompute("there is no such xsl:key")
+        return [
+            (self._matching(match, True), self._compiler.program(use, "values"))
+            for match, use in self.schema.keys[name]
+        ]
+
+
+class SchematronJudge:
+    """A program at work on one document, which does not change."""
+
+    def __init__(self, program: Program, document: Document) -> None:
+        self.program = program
+        self.warnings: list[str] = []
+        self._scope = XPathScope(document, program.keys, program.documents)
+        self.matches = cache(self._matches)
+
+    def _matches(self, pattern: Pattern) -> dict[XNode, Context]:
+        """The first context that each node matches."""
+        found: dict[XNode, Context] = {}
+        for context in pattern.contexts:
+            for node in self._selected(context):
+                found.setdefault(node, context)
+        return found
+
+    def _selected(self, context: Context) -> Items:
+        scope, selector = self._scope, self.program.selector
+        scope.current, scope.place = scope.document, (1, 1)
+        try:
+            try:
+                return selector(context, False)(scope.document, scope)
+            except CannotCompute:
+                return selector(context, True)(scope.document, scope)
+        except (CannotCompute, RecursionError) as error:
+            cause = str(error) if isinstance(error, CannotCompute) else _TOO_DEEP
+            raise _about(context, f"the context cannot be computed: {cause}") from None
+        finally:
+            for cause in scope.unmatched:
+                told = f"a node does not match, since the context cannot be computed on it: {cause}"
+                self.warnings.append(str(_about(context, told)))
+            scope.unmatched.clear()
+
+    def firings(self, pattern: Pattern) -> Iterator[Firing]:
+        """In document order."""
+        scope, matches = self._scope, self.matches(pattern)
+        for node in sorted(matches, key=RANK):
+            context, failures = matches[node], []
+            tests, is_placed = self.program.tests(context)
+            scope.current, scope.bound = node, {}
+            scope.place = scope.home = _place(node) if is_placed else (1, 1)
+            for assertion, test in tests:
+                try:
+                    if tick() or test(node, scope) is assertion.reports:
+                        failures.append(self._failure(assertion, node, None))
+                except CannotCompute as error:
+                    failures.append(self._failure(assertion, node, str(error)))
+                except RecursionError:
+                    failures.append(self._failure(assertion, node, _TOO_DEEP))
+            yield Firing(context, failures)
+
+    def _failure(self, assertion: Assertion, node: XNode, cause: str | None) -> Failure:
+        subjects: Items = ()
+        for code in self.program.parts((assertion.subject,) if assertion.subject else ()):
+            subjects = self._items(code) or ()
+        subject = next((each for each in subjects if isinstance(each, XNode)), node)
+        notes = tuple(self._text(note.message) for note in assertion.notes)
+        is_here = subject.root() is self._scope.document
+        return Failure(
+            assertion, subject if is_here else node, self._text(assertion.message), notes, cause
+        )
+
+    def _items(self, code: Any) -> Items | None:
+        try:
+            items: Items = code(self._scope.current, self._scope)
+        except (CannotCompute, RecursionError):
+            return None
+        return items
+
+    def _text(self, message: Message) -> str:
+        parts = self.program.parts(message)
+        return normalize_space("".join(p if isinstance(p, str) else self._value(p) for p in parts))
+
+    def _value(self, code: Code[Items]) -> str:
+        items, is_first = self._items(code), self.program.schema.version == 1
+        if items is None:
+            return "?"
+        texts, length = [], 0
+        for item in items[:1] if is_first else items:
+            spell = casts.string_1 if is_first else casts.string
+            texts.append(item.string() if isinstance(item, XNode) else spell(item))
+            if tick() or (length := length + len(texts[-1]) + 1) > MAX_TEXT:
+                return "?"
+        return " ".join(texts)
+
+
+def _place(node: XNode) -> tuple[int, int]:
+    """Among its parent's elements, which is how the reference implementation visits them."""
+    row = node.parent.elements() if node.parent and node.kind == "element" else [node]
+    return bisect_left(row, node.rank, key=RANK) + 1, len(row)
+
+
+def _about(context: Context, cause: str) -> RuleSetError:
+    return RuleSetError(cause, line=context.line, source=context.source)

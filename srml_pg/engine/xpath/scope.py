@@ -1,0 +1,67 @@
+"""What compiled XPath runs in: one document, and what has been worked out about it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from srml_pg.engine.cancellation import tick
+from srml_pg.engine.datetimes import DAY, day_number
+from srml_pg.engine.kinds import CannotCompute
+from srml_pg.engine.scope import Code, Scope
+from srml_pg.engine.xpath.dates import Stamp
+from srml_pg.engine.xpath.nodes import Document, XNode
+from srml_pg.engine.xpath.sequences import Items, as_node, counted, identity, in_order
+
+Keys = Callable[[str], Sequence[tuple[Code[Items], Code[Items]]]]
+"""For a key's name, the code that selects its nodes and the code that gives each one's values."""
+
+
+class XPathScope(Scope):
+    __slots__ = ("bound", "document", "globals", "home", "keys", "now", "unmatched")
+
+    def __init__(self, document: Document, keys: Keys, others: Mapping[str, Items]) -> None:
+        """`others` are the globals that stand for other documents."""
+        super().__init__(document, {})
+        self.document = document
+        self.keys = keys
+        self.globals: dict[str, Items | CannotCompute] = dict(others)
+        self.bound: dict[str, Items] = {}
+        """The variables of loops, and those of the current rule that have been asked for."""
+        self.home = (1, 1)
+        """The `place` of the current node."""
+        self.now = Stamp("dateTime", time.time_ns() // 1000 + day_number(1970, 1, 1) * DAY, 0)
+        self.unmatched: dict[str, None] = {}
+        """The causes for which a pattern's predicate could not be computed."""
+
+    def at(self, node: Any, place: tuple[int, int], code: Code[Items]) -> Items:
+        """Run code on another current node, and come back."""
+        outer = self.current, self.place
+        self.current, self.place = node, place
+        try:
+            return code(node, self)
+        finally:
+            self.current, self.place = outer
+
+    def keyed(self, name: str, values: Items, tops: Items) -> Items:
+        """The function `key`."""
+        top = as_node(counted(tops, 1, 1)[0])
+        indexes, document = self.memos.setdefault(name, {}), top.root()
+        if document not in indexes:
+            index: dict[object, list[XNode]] = {}
+            for nodes, use in self.keys(name):
+                for node in nodes(document, self):
+                    tick()
+                    for value in self.at(node, (1, 1), use):
+                        index.setdefault(identity(value), []).append(node)
+            indexes[document] = {value: in_order(nodes) for value, nodes in index.items()}
+        lists = [indexes[document].get(identity(value), ()) for value in values]
+        found = lists[0] if len(lists) == 1 else in_order(n for nodes in lists for n in nodes)
+        return found if top is document else [node for node in found if _is_within(node, top)]
+
+
+def _is_within(node: XNode | None, top: XNode) -> bool:
+    while node is not None and node is not top:
+        node = node.parent
+    return node is top

@@ -1,0 +1,58 @@
+import io
+import random
+
+import pytest
+from lxml import etree
+
+from srml_pg import RuleSetError
+from tests.documents.document_samples import fixing, on, ruleset
+
+pytestmark = pytest.mark.filterwarnings("ignore::srml_pg.documents.ruleset.RuleSetWarning")
+
+PATTERNS = """
+    *  a/b  b[@x]  /a  /*/b  a//b  //a/b  a|b[@x]  b[2]  a[1]/b[last()]  /a//*[b][@x]  *[not(*)]
+""".split()  # noqa: SIM905
+
+
+def random_tree(pick, depth=0):
+    name, attribute = pick.choice("abc"), pick.choice(("", ' x="1"'))
+    inside = "".join(random_tree(pick, depth + 1) for _ in range(pick.randrange(5 - depth)))
+    return f"<{name}{attribute}>{inside}</{name}>"
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_a_root_matches_what_it_selects_from_anywhere(pattern):
+    pick, rules, seen = random.Random(pattern), ruleset(on(pattern, 'assert="false()"')), 0
+    anywhere = "|".join(part if part[0] == "/" else f"//{part}" for part in pattern.split("|"))
+    for _ in range(30):
+        tree = etree.fromstring(random_tree(pick)).getroottree()
+        expected = list(map(tree.getpath, tree.xpath(anywhere)))
+        assert [each.path for each in rules.validate(tree).violations] == expected
+        seen += len(expected)
+    assert seen
+
+
+@pytest.mark.parametrize("root", ["b[", "@x", "a/text()", "count(a)", "../a", "x:a/b", "/"])
+def test_a_root_that_can_match_no_element_is_refused(root):
+    with pytest.raises(RuleSetError, match=r"line 1.*is no name and no pattern"):
+        ruleset(on(root, 'assert="true()"'))
+
+
+def test_a_correction_may_make_an_element_match():
+    rules = ruleset(on("i[@kind = 'free']", fixing("@n", "0")) + on("i", fixing("@kind", "'free'")))
+    assert rules.correct('<i n="1"/>').document == '<i n="0" kind="free"/>'
+
+
+def test_a_pattern_that_cannot_be_computed_is_a_violation():
+    rules = ruleset(on("i[@n > 1]", 'assert="true()"'))
+    (found,) = rules.validate('<r><i n="2"/><i n="x"/></r>').violations
+    assert found.path == "/r/i[2]"
+    assert "cannot be computed" in found.message
+
+
+def test_a_pattern_can_be_streamed_as_far_as_a_rule_can():
+    text = b'<r k="1"><i n="2"/><i/></r>'
+    results = ruleset(on("/r[@k]/i[@n]", 'assert="false()"')).stream(io.BytesIO(text))
+    assert [each.path for result in results for each in result.violations] == ["/r/i[1]"]
+    with pytest.raises(RuleSetError, match="cannot be streamed"):
+        list(ruleset(on("i[2]", 'assert="false()"')).stream(io.BytesIO(text)))
