@@ -1,0 +1,143 @@
+"""A spelling from SQL means what it does there, or the load says what to write instead."""
+
+import psycopg
+import pytest
+
+from srml_pg.client.compiled import compile_script
+from srml_pg.errors import RuleSetError
+from srml_pg.rules.reader import read_definition
+from tests.forms import rule, rule_file, site_for
+
+TABLE = """
+CREATE TABLE t (
+    id int PRIMARY KEY, a int, b int, k int NOT NULL DEFAULT 0, "createdBy" text, s text, up bool,
+    sure bool NOT NULL DEFAULT true, d date, ts timestamptz, tags text[], j jsonb, raw json,
+    dur interval, during tstzrange, uid uuid)"""
+
+
+@pytest.fixture
+def t(desk):
+    desk.run(TABLE)
+    return desk
+
+
+def assertion(text, on="update"):
+    return rule("t", "r", check=text, **({"on": on} if on else {}))
+
+
+@pytest.mark.parametrize(
+    ("text", "spelling"),
+    [
+        ('"createdBy" IS NOT NULL', "Write createdBy for the column"),
+        ('"s" <> "u"', "Write s for the column"),
+        ("(a, b) = (1, 2)", "a = 1 and b = 2"),
+        ("(a, b) IN ((1, 2), (3, 4))", "a = 1 and b = 2"),
+        ("(a, b) < (k, id)", "not as rows"),
+        ("a > 0 --b", "(: a comment :)"),
+        ("not(a) = 1", "not(a = b)"),
+        ("not(s) IS NULL", "a IS NOT NULL"),
+        ("(a | b) = 3", "int8or"),
+        ("not('x' IN (tags))", "= ANY(tags)"),
+        ("raw <> '{}'", "compared as text"),
+        ("not(up)", "up IS FALSE"),
+        ("NOT up", "up IS NOT TRUE"),
+        ("a != $old/a", "a IS DISTINCT FROM OLD.a"),
+        ("OLD.s = NEW.s", "s IS NOT DISTINCT FROM OLD.s"),
+        ("pg_has_role('pg_monitor', 'member')", "pg_has_role(current_user, ...)"),
+    ],
+)
+def test_a_spelling_that_would_surprise_loads_with_a_warning(t, text, spelling):
+    t.load(assertion(text))
+    (warning,) = t.notices
+    assert warning.startswith('WARNING: rules, line 2, rule "r": ') and spelling in warning
+
+
+def test_a_plain_rule_loads_in_silence(t):
+    for text in [
+        's = "text" and a IN (1, 2) and (a, b) = (1, 2, 3) and a - -b > 0',
+        "not(sure) and not(a = 1) and up IS NOT TRUE and k != OLD.k",
+        "a IS DISTINCT FROM OLD.a and (empty(up) or not(up))",
+        "ts - '2024-01-31' < 3 and ts + '2' > d and up = 1 and uid != s and a < '7'",
+    ]:
+        t.load(assertion(text))
+    assert t.notices == []
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("d <= 'today'", "current_date"),
+        ("d > 2020-01-01", "written in quotes"),
+        ("d > '01/02/2020'", "'2024-01-31'"),
+        ("d > DATE '01/02/2020'", "'2024-01-31'"),
+        ("a IN (1, 'two')", "'two' cannot be read as a number"),
+        ("a + 'one' > 0", "'one' cannot be read as a number"),
+        ("up = 'maybe'", "cannot be read as a boolean"),
+        ("uid = 'abc'", "cannot be read as a uuid"),
+        ("up = s", "a boolean cannot be compared with a text"),
+        ("j <> '{a}'", "invalid input syntax for type json"),
+        ("dur = 'soon'", "invalid input syntax for type interval"),
+        ("during && '[now,)'", "is no fixed tstzrange"),
+        ("s ~ '('", "invalid regular expression"),
+        ("a::numeric(0) > 0", "precision"),
+        ("left(s, 'x') = s", "invalid input syntax for type integer"),
+        ("ts < now()", 'now() is not IMMUTABLE, which a rule without "on" needs'),
+        ("s = current_user", "current_user is not IMMUTABLE"),
+        ("ts + interval '1 day' > ts", "AT TIME ZONE"),
+        ("ts::date = d", "AT TIME ZONE"),
+        ("cuont(a) > 0", 'did you mean "count"'),
+        ("lower(a) = s", "there is no function lower(integer)"),
+        ("up && sure", 'write "and"'),
+        ("a::nothing", 'there is no type "nothing"'),
+        ("j::date = d", "jsonb cannot be cast to date"),
+        ("exists(jsonb_each(j))", "gives record"),
+    ],
+)
+def test_what_can_never_work_is_refused_in_both_forms(t, text, advice):
+    assert advice in t.load_error(assertion(text, on=None))
+    with pytest.raises(RuleSetError) as caught:
+        compile_script(t.conn, "rules", read_definition(rule_file(assertion(text, on=None))))
+    assert advice in f"{caught.value} {caught.value.hint}"
+
+
+def test_a_stored_rule_that_can_never_work_still_loads(t):
+    t.load(assertion("d <= 'today'"), enforcement="off")
+    t.switch("enforce")
+    t.run("SELECT srml.add_rule('rules', 'more', 't', assert => 'a > 0')")
+    t.run("ALTER TABLE t ADD c int; SELECT srml._rebuild()")
+    assert len(t.notices) == 4 and all("cannot be read as a date" in each for each in t.notices)
+
+
+def test_a_compiled_script_warns_as_it_is_applied(t):
+    script = compile_script(t.conn, "rules", read_definition(rule_file(assertion("not(up)"))))
+    assert "-- WARNING: " in script
+    with t.conn.transaction(force_rollback=True):
+        t.run(script.replace("BEGIN;", "", 1).removesuffix("COMMIT;\n"))
+    assert any(each.startswith("WARNING") and "up IS FALSE" in each for each in t.notices)
+
+
+def test_a_literal_means_the_same_in_any_session(t):
+    t.run("SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'SQL, DMY'")
+    t.load(assertion("during <@ '[2024-01-02,)'", on=None))
+    assert t.value("SHOW TimeZone") == "Asia/Tokyo"
+    t.run("INSERT INTO t (id, during) VALUES (1, '[2024-01-02 00:00Z,)')")
+    assert t.broken("INSERT INTO t (id, during) VALUES (2, '[2024-01-01 23:00Z,)')") == ["r"]
+
+
+def test_a_column_keeps_a_name_that_sql_has_a_meaning_for(desk):
+    desk.run('CREATE TABLE u ("current_user" text, "old.a" int, "new" int, "old" int)')
+    desk.load(rule("u", "r", check="current_user = 'x' and old.a = 1 and new IS DISTINCT FROM old"))
+    desk.run("INSERT INTO u VALUES ('x', 1, 1, 2)")
+    assert desk.broken("INSERT INTO u VALUES ('x', 1, 2, 2)") == ["r"]
+
+
+@pytest.mark.parametrize("form", ["extension", "compiled"])
+def test_a_key_that_finds_no_parent_is_not_called_null(form, request):
+    site = site_for(form, request)
+    site.run("CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY, a_id int)")
+    link = '<reference root="a" root_key="id" child="b" child_key="a_id"/>'
+    site.load(f"<database><references>{link}</references></database>", rule("b", "r", check=".."))
+    for key, hinted in (("7", False), ("NULL", True)):
+        with pytest.raises(psycopg.errors.CheckViolation) as caught:
+            site.run(f"INSERT INTO b VALUES (1, {key})")
+        assert ("NULL in a_id" in (caught.value.diag.message_hint or "")) is hinted
