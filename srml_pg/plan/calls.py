@@ -16,7 +16,7 @@ from srml_pg.plan.catalog import Unresolved
 from srml_pg.plan.checks import Routine, SqlCall, Volatility
 from srml_pg.plan.literals import read_literal
 from srml_pg.plan.name_resolver import Mapping
-from srml_pg.plan.operands import TEXT, Operand
+from srml_pg.plan.operands import TEXT, Operand, is_single
 from srml_pg.plan.pg_types import PgType
 from srml_pg.plan.quoting import identifier, literal
 from srml_pg.plan.recipes import RecipeBuilder
@@ -111,19 +111,23 @@ class Calls:
             self._mapping.catalog.attempt("SELECT $1::text::regtype::text", sql)
         return self.types.array_of(found) if array else found, sql
 
-    def cast(self, operand: Operand, target: PgType, sql: str) -> Operand:
+    def cast(
+        self, operand: Operand, target: PgType, sql: str, *, each_item: bool = False
+    ) -> Operand:
         if target.category == "S" and operand.has("float4", "float8", '"pg_catalog"."bytea"'):
             # PostgreSQL calls these casts IMMUTABLE, yet a writer's settings change their text.
             operand = Operand(operand.expr, TEXT)
         builder = self.builder()
-        value = self.converted(builder, operand, target)
+        value = self.converted(builder, operand, target, each_item=each_item)
         result = builder.finish(f"::{target.label}", f"{value}::{sql}", target)
         source = self.types.of(operand.type).label if operand.type else "text"
         return self.allowed(result, f"the cast from {source} to {target.label}")
 
-    def converted(self, builder: RecipeBuilder, operand: Operand, target: PgType) -> str:
+    def converted(
+        self, builder: RecipeBuilder, operand: Operand, target: PgType, *, each_item: bool = False
+    ) -> str:
         """SQL for `operand` as a value of `target`."""
-        value = builder.take(operand, target)
+        value = builder.take(operand, target, each_item=each_item)
         source = self.types.of(operand.type) if operand.type else target
         return self._convert(builder, value, source, target)
 
@@ -173,6 +177,8 @@ class Calls:
         for arg, own, parameter, label in zip(
             args, given, chosen[0].parameters, names, strict=True
         ):
+            if found["aggregate"] and source and not is_single(arg.expr):
+                raise Unresolved(f"only the first argument of {name} can have several values")
             if found["aggregate"] and source is None:
                 item, source = builder.take_all(arg, own or parameter)
                 value = self._convert(builder, item, own or parameter, parameter)

@@ -146,6 +146,13 @@ class Recipe:
     result: Column
     routines: tuple[Routine, ...]
     returns_set: bool = False
+    items: str = ""
+    """A FROM item over a listed argument, if the call is made for each of its items."""
+
+    def select(self, arguments: str) -> str:
+        """Selects the result as `v`, given the subquery for the row of arguments."""
+        source = ", ".join(filter(None, (f"{arguments} {ARGUMENTS}", self.items)))
+        return f"SELECT {self.sql} AS v FROM {source} OFFSET 0"
 
 
 @dataclass(frozen=True)

@@ -255,6 +255,10 @@ class Mapping:
             hint = (
                 f"A name may hold a hyphen, so subtraction needs spaces: {name.replace('-', ' - ')}"
             )
+        elif name.lower() in ("new", "old"):
+            hint = "Name a column, as in OLD.status, or write NEW IS DISTINCT FROM OLD."
+        elif name.lower() == "tg_op":
+            hint = 'Write a rule for each event, with on="insert" and so on.'
         elif matching(name.partition(".")[0], self._neighbours(table, True)):
             hint = f"A parent's column is parent::{name.replace('.', '/')}"
         elif self.answers_to(table, name.partition(".")[0]):

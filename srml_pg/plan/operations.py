@@ -17,6 +17,7 @@ from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.expressions import tree
 from srml_pg.plan.calls import Calls
 from srml_pg.plan.catalog import Unreadable, Unresolved
+from srml_pg.plan.checks import SqlCall
 from srml_pg.plan.doubts import Doubt
 from srml_pg.plan.operands import (
     BOOLEAN,
@@ -72,20 +73,22 @@ class Operations:
                     raise
                 self._compared_as_text(error, left, right)
         else:
-            left, right = self._readable(left, right.type), self._readable(right, left.type)
+            left, right = self._in_one_zone(left, right)
+            left, right = self.readable(left, right.type), self.readable(right, left.type)
             self._require_alike(left, right)
         return Operand(replace(expr, left=left.expr, right=right.expr), BOOLEAN)
 
     def arithmetic(
         self, expr: tree.Binary, left: Operand, right: Operand, *, intervals: bool
     ) -> Operand:
+        left, right = self._in_one_zone(left, right)
         own = Operand(
             replace(expr, left=left.expr, right=right.expr), _result(expr.op, left, right)
         )
         moments = [each.kind for each in (left, right) if each.kind in (*MOMENTS, Kind.TIME)]
         difference = expr.op == "sub" and len(moments) == 2 and set(moments) != {Kind.DATE}
         foreign = left.opaque or right.opaque or Kind.TIME in moments
-        if moments and any(map(is_duration, (left, right))):
+        if set(moments) - {Kind.TIME} and any(map(is_duration, (left, right))):
             foreign = True
             left, right = (a if a.type else replace(a, type=INTERVAL) for a in (left, right))
         if not (foreign or (difference and intervals)):
@@ -93,7 +96,7 @@ class Operations:
                 dated = other.kind in MOMENTS and expr.op == "sub"
                 if not (dated and all(try_number(text) is None for text in one.literals)):
                     other = Operand(other.expr, NUMERIC)
-                self._readable(one, other.type)
+                self.readable(one, other.type)
             return own
         try:
             return self.calls.operator(SIGNS[expr.op], left, right, own=True)
@@ -142,8 +145,12 @@ class Operations:
 
     def stored(self, value: Operand, target: Column, *, corrects: bool) -> Operand:
         """The value that a target is compared with."""
+        kinds = {value.kind, target.type.kind}
+        if _mixes_zones(kinds) and _reads_clock(value):
+            type = self.calls.types.of(target)
+            return self.calls.cast(value, type, type.sql)
         if not target.opaque:
-            return self._readable(value, target) if target.type.labels is None else value
+            return self.readable(value, target)
         try:
             value = self._spelled(value, target)
             if corrects or not (value.literals or value.has(target.base)):
@@ -156,6 +163,19 @@ class Operations:
                 self.doubts.append(Doubt(error.cause, error.hint, fatal=True))
             return value
         return replace(value, expr=tree.If(equal.expr, found.expr, value.expr))
+
+    def _in_one_zone(self, left: Operand, right: Operand) -> tuple[Operand, Operand]:
+        """Beside the clock, a time without a zone is in the writer's, as its DEFAULT now() was."""
+        if not (_mixes_zones({left.kind, right.kind}) and any(map(_reads_clock, (left, right)))):
+            return left, right
+        zoned = self.calls.types.built_in("timestamptz")
+
+        def converted(each: Operand) -> Operand:
+            if each.kind in (Kind.TIMESTAMPTZ, Kind.TIME):
+                return each
+            return self.calls.cast(each, zoned, zoned.sql, each_item=not is_single(each.expr))
+
+        return converted(left), converted(right)
 
     def _any_pair(self, sign: str, left: Operand, right: Operand) -> Operand:
         """A comparison holds if it holds for any two items."""
@@ -202,7 +222,7 @@ class Operations:
             cause = f"{error.cause}, so the two are compared as text"
             self.doubts.append(Doubt(cause, "Cast one side, or write string(a) to mean that."))
 
-    def _readable(self, operand: Operand, type: Column | None) -> Operand:
+    def readable(self, operand: Operand, type: Column | None) -> Operand:
         """`operand`, once each of its literals has been tried as a value of `type`."""
         if type is None:
             return operand
@@ -242,6 +262,15 @@ _BOOLEANS = {
     **dict.fromkeys(("t", "true", "y", "yes", "on"), "true"),
     **dict.fromkeys(("f", "false", "n", "no", "off"), "false"),
 }
+
+
+def _mixes_zones(kinds: set[Kind]) -> bool:
+    return len(kinds) == 2 and Kind.TIMESTAMPTZ in kinds and kinds <= {*MOMENTS, Kind.TIME}
+
+
+def _reads_clock(operand: Operand) -> bool:
+    recipes = (part.recipe for part in tree.walk(operand.expr) if isinstance(part, SqlCall))
+    return any(each.volatility != "immutable" for recipe in recipes for each in recipe.routines)
 
 
 def _never_read(text: str, kind: Kind) -> Doubt:

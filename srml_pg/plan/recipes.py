@@ -25,12 +25,22 @@ class RecipeBuilder:
         self._read = read
         self._args: list[tree.Expr] = []
         self._arguments: list[Argument] = []
+        self._items = ""
         self._collation: str | None = None
 
-    def take(self, operand: Operand, type: PgType) -> str:
-        """SQL for `operand` as a value of its own type, or of `type` if it has none."""
+    def take(self, operand: Operand, type: PgType, *, each_item: bool = False) -> str:
+        """SQL for `operand` as a value of its own type, or of `type` if it has none.
+
+        As in SQL, a call on what a set-returning function gives is made for each item.
+        """
         expr, type = operand.expr, self._types.of(operand.type) if operand.type else type
         self.use(type)
+        if each_item or (isinstance(expr, SqlCall) and expr.recipe.returns_set):
+            if self._items:
+                hint = "Write every $x in a satisfies ..., or some."
+                raise Unresolved("a call can be given only one set", hint=hint)
+            item, self._items = self.take_all(operand, type)
+            return item
         if isinstance(expr, tree.Literal):
             text = self._read(expr.text, type)
             if type.name == "regclass":
@@ -68,7 +78,8 @@ class RecipeBuilder:
         routines = tuple(dict.fromkeys(self.routines)) or (
             Routine("pg_type", result.label, "immutable"),
         )
-        recipe = Recipe(sql, tuple(self._arguments), column, routines, returns_set)
+        many = returns_set or bool(self._items)
+        recipe = Recipe(sql, tuple(self._arguments), column, routines, many, self._items)
         return Operand(SqlCall("call", name, tuple(self._args), recipe=recipe), column)
 
     def _add(self, operand: Operand, type: PgType, *, listed: bool) -> str:

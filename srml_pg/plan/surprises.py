@@ -35,6 +35,9 @@ def _in_spelling(expr: Expr, names: Collection[str]) -> Doubt | None:
             column = text if is_name(text) else f'@"{text}"'
             hint = f"Write {column} for the column, or '{text}' for the text."
             return Doubt(f'"{text}" in double quotes is text, and not the column', hint)
+        case tree.Step(_, ColumnTest(named), (tree.Literal() | tree.Number(),)) if named.opaque:
+            cause = f'the square brackets after "{named.name}" filter it, and do not look inside'
+            return Doubt(cause, "Use an operator or a function of its type, such as ->.")
         case Binary(spelling="--"):
             hint = "Write (: a comment :), or a - -b with a blank."
             return Doubt('"--" subtracts a negative number, and starts no comment', hint)

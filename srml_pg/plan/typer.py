@@ -28,6 +28,7 @@ from srml_pg.plan.operations import Operations, is_duration
 from srml_pg.plan.tables import Column
 
 _COUNTS = ("count", "position", "last", "string-length")
+_OF_NUMBERS = ("abs", "floor", "ceiling", "round", "number", "sum", "avg")
 _OF_ITEMS = ("sum", "avg", "min", "max", "distinct-values")
 
 
@@ -133,6 +134,8 @@ class Typer:
         call = tree.Call(name, tuple(arg.expr for arg in args))
         if name in (*_OF_ITEMS, "count") and (foreign := self._do.aggregate(name, args[0])):
             return foreign
+        for arg in args[1:] if name == "substring" else args if name in _OF_NUMBERS else ():
+            self._do.readable(arg, NUMERIC)
         if name in _COUNTS:
             return Operand(call, INTEGER)
         if name in ("min", "max", "distinct-values"):

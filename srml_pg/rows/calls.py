@@ -9,7 +9,7 @@ from decimal import Decimal
 from srml_pg.engine.coercion import store
 from srml_pg.engine.kinds import SEVERAL_VALUES, CannotCompute, Kind
 from srml_pg.engine.values import Moment, Value, spell
-from srml_pg.plan.checks import ARGUMENTS, Argument, Recipe
+from srml_pg.plan.checks import Argument, Recipe
 from srml_pg.sqlgen.columns import image
 
 
@@ -36,11 +36,8 @@ def handed(recipe: Recipe, args: Sequence[Sequence[Value]]) -> str:
 def query(recipe: Recipe, record: str, text_function: str) -> str:
     """Selects each value of the result as text. `record` is the subquery that reads `handed`."""
     columns = ", ".join(f"{a.of(f'k.a{n}')} AS a{n}" for n, a in enumerate(recipe.arguments))
-    arguments = f"(SELECT {columns} FROM {record} AS k OFFSET 0) AS {ARGUMENTS}"
-    return (
-        f"SELECT ({image(recipe.result, 'c.v', text_function)})::text"
-        f" FROM (SELECT {recipe.sql} AS v FROM {arguments} OFFSET 0) AS c"
-    )
+    select = recipe.select(f"(SELECT {columns} FROM {record} AS k OFFSET 0)")
+    return f"SELECT ({image(recipe.result, 'c.v', text_function)})::text FROM ({select}) AS c"
 
 
 def _spelled(value: Value, wanted: Argument) -> str:

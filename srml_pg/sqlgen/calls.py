@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from srml_pg.engine.kinds import Kind
-from srml_pg.plan.checks import ARGUMENTS, Argument, SqlCall
+from srml_pg.plan.checks import Argument, SqlCall
 from srml_pg.plan.quoting import literal
 from srml_pg.sqlgen import sequences
 from srml_pg.sqlgen.coercion import as_moment
@@ -49,8 +49,7 @@ def call(at: Context, expr: SqlCall) -> Part:
         columns += [f"{at.current.alias}.{c.sql} AS own" for c in at.current.table.identity[:1]]
     guard = all_of(*at.guards, untrue(fires(faults)))
     where = "" if guard == TRUE else f" WHERE {guard}"
-    arguments = f"(SELECT {', '.join(columns)}{where} OFFSET 0) {ARGUMENTS}"
-    select = f"SELECT {recipe.sql} AS v FROM {arguments} OFFSET 0"
+    select = recipe.select(f"(SELECT {', '.join(columns)}{where} OFFSET 0)")
     scope = query.scope()
     if not recipe.returns_set:
         alias = query.lateral(select, scope)

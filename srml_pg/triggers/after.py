@@ -68,7 +68,9 @@ def enforce_bare(code: Code, write: Write) -> None:
     body, checks = code.body, [c for c in code.plan.checks_on(write.table) if not c.on]
     if not checks:
         return
-    holds = pinned(code.verdicts.holds(checks, code.verdicts.query()))
+    query = code.verdicts.query()
+    holds = code.verdicts.holds(checks, query)
+    holds = "false" if query.joins else pinned(holds)
     body.add(f"PERFORM FROM {write.rows.source} WHERE NOT {holds}\nLIMIT 1;")
     with body.when("FOUND"):
         path = body.shared("writers_path", "pg_catalog.text")

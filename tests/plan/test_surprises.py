@@ -39,6 +39,7 @@ def assertion(text, on="update"):
         ("(a | b) = 3", "int8or"),
         ("not('x' IN (tags))", "= ANY(tags)"),
         ("raw <> '{}'", "compared as text"),
+        ("raw['k'] IS NULL", "do not look inside"),
         ("not(up)", "up IS FALSE"),
         ("NOT up", "up IS NOT TRUE"),
         ("a != $old/a", "a IS DISTINCT FROM OLD.a"),
@@ -72,6 +73,7 @@ def test_a_plain_rule_loads_in_silence(t):
         ("d > DATE '01/02/2020'", "'2024-01-31'"),
         ("a IN (1, 'two')", "'two' cannot be read as a number"),
         ("a + 'one' > 0", "'one' cannot be read as a number"),
+        ("round(a, 'two') > 0", "'two' cannot be read as a number"),
         ("up = 'maybe'", "cannot be read as a boolean"),
         ("uid = 'abc'", "cannot be read as a uuid"),
         ("up = s", "a boolean cannot be compared with a text"),
@@ -122,6 +124,18 @@ def test_a_literal_means_the_same_in_any_session(t):
     assert t.value("SHOW TimeZone") == "Asia/Tokyo"
     t.run("INSERT INTO t (id, during) VALUES (1, '[2024-01-02 00:00Z,)')")
     assert t.broken("INSERT INTO t (id, during) VALUES (2, '[2024-01-01 23:00Z,)')") == ["r"]
+
+
+def test_beside_the_clock_a_time_without_a_zone_is_the_writers(desk):
+    desk.run("CREATE TABLE u (made timestamp DEFAULT now(), seen timestamp, day date)")
+    desk.load(
+        rule("u", "past", on="insert", check="(made, made) <= now() and now() - made = 0"),
+        rule("u", "seen", on="insert", target="seen", value="now()", mode="correct"),
+        rule("u", "day", on="insert", target="day", value="now()", mode="correct"),
+    )
+    for zone in ("Pacific/Kiritimati", "Pacific/Pago_Pago"):
+        desk.run(f"SET TimeZone = '{zone}'")
+        assert desk.value("INSERT INTO u DEFAULT VALUES RETURNING seen = made AND day = made::date")
 
 
 def test_a_column_keeps_a_name_that_sql_has_a_meaning_for(desk):
