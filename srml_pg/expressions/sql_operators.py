@@ -15,7 +15,7 @@ from srml_pg.expressions.tree import Binary, Expr, Sql
 PATTERNS = {"like": "~~", "ilike": "~~*"}
 """The operators behind these words. A `!` before one negates it."""
 
-_SYMBOLS = re.compile(r"(?:[-+*/<>=~!@%^&|?]|#(?!\{))+")
+_SYMBOLS = re.compile(r"(?:[-+*/<>=~!@%^&|?]|#(?!\{)){1,63}")
 _THEN_OPERAND = r"[-+]*(?:@|@?\*.*|/.*)?"
 _XPATH = re.compile(rf"=>|=<|!|(?:[!<>=]=|<>|[-+*/<>=%|]){_THEN_OPERAND}")
 """One of the language's own operators, perhaps with the start of an operand: `<-`, `=@`."""

@@ -16,7 +16,7 @@ from srml_pg.plan.catalog import Unresolved
 from srml_pg.plan.checks import Routine, SqlCall, Volatility
 from srml_pg.plan.literals import read_literal
 from srml_pg.plan.name_resolver import Mapping
-from srml_pg.plan.operands import TEXT, Operand, is_single
+from srml_pg.plan.operands import NUMERIC, TEXT, Operand, is_single
 from srml_pg.plan.pg_types import PgType
 from srml_pg.plan.quoting import identifier, literal
 from srml_pg.plan.recipes import RecipeBuilder
@@ -117,6 +117,10 @@ class Calls:
         if target.category == "S" and operand.has("float4", "float8", '"pg_catalog"."bytea"'):
             # PostgreSQL calls these casts IMMUTABLE, yet a writer's settings change their text.
             operand = Operand(operand.expr, TEXT)
+        elif target.category == "S" and operand.has("date"):
+            operand = Operand(operand.expr, TEXT)  # As rules spell it, whatever the DateStyle.
+        elif target.category == "N" and operand.has("money"):
+            operand = Operand(operand.expr, NUMERIC)
         builder = self.builder()
         value = self.converted(builder, operand, target, each_item=each_item)
         result = builder.finish(f"::{target.label}", f"{value}::{sql}", target)

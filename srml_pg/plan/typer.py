@@ -12,6 +12,7 @@ from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Expr
 from srml_pg.plan import sql_forms
 from srml_pg.plan.checks import ColumnTest
+from srml_pg.plan.doubts import Doubt
 from srml_pg.plan.operands import (
     BIGINT,
     BOOLEAN,
@@ -136,6 +137,9 @@ class Typer:
             return foreign
         for arg in args[1:] if name == "substring" else args if name in _OF_NUMBERS else ():
             self._do.readable(arg, NUMERIC)
+            if arg.has(INTERVAL.base):
+                hint = "For its seconds, write extract(epoch from a)."
+                self._do.doubts.append(Doubt(f"{name}() takes no interval", hint, fatal=True))
         if name in _COUNTS:
             return Operand(call, INTEGER)
         if name in ("min", "max", "distinct-values"):

@@ -5,6 +5,7 @@ import pytest
 
 from srml_pg.engine.evaluator import evaluate
 from srml_pg.engine.functions import FUNCTIONS
+from srml_pg.errors import RuleSetError
 from srml_pg.expressions import tree
 from srml_pg.expressions.parser import ExpressionError, parse_expression, parse_infix, parse_message
 from srml_pg.expressions.printer import show
@@ -183,3 +184,12 @@ def test_any_text_is_read_or_refused():
             read += 1
             assert parse_expression(show(expr), NAMESPACES) == expr, text
     assert read > 300
+
+
+@pytest.mark.parametrize("form", ["({} BETWEEN 1 AND 2)", "nullif({}, 1)", "({} IS UNKNOWN)"])
+def test_a_spelling_that_repeats_its_operand_cannot_make_a_vast_tree(form):
+    text = "a"
+    for _ in range(40):
+        text = form.format(text)
+    with pytest.raises(RuleSetError, match="parts"):
+        parse(text)

@@ -74,6 +74,7 @@ def test_a_plain_rule_loads_in_silence(t):
         ("a IN (1, 'two')", "'two' cannot be read as a number"),
         ("a + 'one' > 0", "'one' cannot be read as a number"),
         ("round(a, 'two') > 0", "'two' cannot be read as a number"),
+        ("abs(dur) > 0", "abs() takes no interval"),
         ("up = 'maybe'", "cannot be read as a boolean"),
         ("uid = 'abc'", "cannot be read as a uuid"),
         ("up = s", "a boolean cannot be compared with a text"),
