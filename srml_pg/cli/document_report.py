@@ -30,6 +30,7 @@ class Report:
         counts: Counter[str] = Counter()
         is_text = self._format == "text"
         for result in results:
+            counts["unchecked"] = max(counts["unchecked"], len(result.unchecked))
             for warning in result.warnings:
                 self._print(sys.stderr, f"{name}: warning: {warning}")
             if result.svrl:
@@ -45,11 +46,14 @@ class Report:
                     line = _line(name, f"{self._fixed}: ", finding)
                     self._print(self._out if is_text else sys.stderr, line)
         if is_text:
-            verdict = counted(counts["error"], "violation") if counts["error"] else "valid"
+            is_valid = not (counts["error"] or counts["unchecked"])
+            verdict = "valid" if is_valid else counted(counts["error"], "violation")
             if counts["correction"]:
                 verdict += f" after {counted(counts['correction'], 'correction')}"
             if counts["warning"]:
                 verdict += f", with {counted(counts['warning'], 'warning')}"
+            if counts["unchecked"]:
+                verdict += f"; {counted(counts['unchecked'], 'rule')} not checked"
             self._print(self._out, f"{name}: {verdict}")
 
     def _violation(self, name: str, finding: Finding) -> None:

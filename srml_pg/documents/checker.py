@@ -44,7 +44,7 @@ class Run:
         self._svrl = svrl
         self._cleanup = ExitStack()
         self._matched = False
-        self._warnings = plan.warnings
+        self._warnings = (*plan.unchecked.values(), *plan.warnings)
 
     def close(self) -> None:
         self._cleanup.close()
@@ -90,10 +90,10 @@ class Run:
             for r, line in ticked(zip(found, numbers, strict=True))
         )
         self._matched |= enforcer.matched
-        if not (left_open or self._matched):
+        if not (left_open or self._matched or self._plan.unchecked):
             warnings += (_nothing_matched(self._plan, tree),)
         cut = len(findings) - len(changes)
-        return Result(findings[:cut], findings[cut:], warnings, report)
+        return Result(findings[:cut], findings[cut:], warnings, report, tuple(self._plan.unchecked))
 
 
 def _path(tree: Tree, remark: Remark) -> str:

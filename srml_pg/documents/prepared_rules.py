@@ -12,6 +12,7 @@ from srml_pg.documents.element_types import Shapes
 from srml_pg.documents.names import Names, local_part
 from srml_pg.documents.root_patterns import RootPattern
 from srml_pg.documents.tree import Tree, parse
+from srml_pg.documents.unchecked_rules import divided
 from srml_pg.engine.corrections import in_dependency_order
 from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.expressions import tree as ast
@@ -49,7 +50,8 @@ class Plan:
         references = tuple(link for one in definitions for link in one.references)
         self.names = Names([shapes.namespace for shapes, _ in each], references)
         self.programs: list[Program] = []
-        self.rules = [rule for one in definitions for rule in self._rules(one, phase)]
+        rules = (rule for one in definitions for rule in self._rules(one, phase))
+        self.rules, self.unchecked = divided(rules)
         _check_phase(phase, definitions)
         self.patterns: dict[ast.NameTest, RootPattern] = {
             rule.root: RootPattern(rule, self.names)

@@ -50,6 +50,8 @@ class Result:
     """Signs that the rules are not looking where they were meant to."""
     svrl: str | None = field(default=None, repr=False)
     """The violations as an SVRL report, if one was asked for."""
+    unchecked: tuple[str, ...] = ()
+    """The ids of the rules that need a database. `valid` says nothing of them."""
 
     @property
     def valid(self) -> bool:

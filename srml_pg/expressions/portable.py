@@ -6,6 +6,7 @@ import re
 from decimal import Decimal
 
 from srml_pg.expressions import tree
+from srml_pg.expressions.depth import check_depth
 from srml_pg.expressions.targets import with_operands
 from srml_pg.expressions.tree import Call, Expr, Literal, Sql
 
@@ -18,12 +19,12 @@ def without_database(expr: Expr) -> Expr:
         case Sql("operator", "||"):
             parts = tuple(map(without_database, _joined_texts(expr)))
             missing = Call("exists", (tree.Series(tuple(_if_absent(part) for part in parts)),))
-            return tree.If(missing, _NOTHING, Call("concat", parts))
+            return check_depth(tree.If(missing, _NOTHING, Call("concat", parts)))
         case Sql("operator", "~~" | "!~~" | "~~*" | "!~~*" as name, (text, Literal(pattern))):
             text, flags = without_database(text), "si" if name.endswith("*") else "s"
             test: Expr = Call("matches", (text, Literal(_as_regex(pattern)), Literal(flags)))
             test = Call("not", (test,)) if name.startswith("!") else test
-            return tree.If(Call("exists", (text,)), test, _NOTHING)
+            return check_depth(tree.If(Call("exists", (text,)), test, _NOTHING))
         case Sql("cast", "date", (Literal() as day,)):
             return day
         case tree.Step("child", tree.NameTest(str(name), None), ()) if name.startswith("NEW."):
