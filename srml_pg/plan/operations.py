@@ -70,8 +70,9 @@ class Operations:
                 return self._any_pair(sign, left, right)
             except Unresolved as error:
                 if ordering:
-                    raise
-                self._compared_as_text(error, left, right)
+                    self.doubts.append(Doubt(error.cause, error.hint, fatal=True))
+                else:
+                    self._compared_as_text(error, left, right)
         else:
             left, right = self._in_one_zone(left, right)
             left, right = self.readable(left, right.type), self.readable(right, left.type)
@@ -125,9 +126,9 @@ class Operations:
             if name == "distinct-values":
                 return self._distinct(items)
             found = self.calls.aggregate(name, items)
-        except Unresolved:
+        except Unresolved as error:
             if ordering:
-                raise
+                self.doubts.append(Doubt(error.cause, error.hint, fatal=True))
             return None
         if name == "sum" and found.has(INTERVAL.base):
             return replace(found, expr=tree.Call("coalesce", (found.expr, tree.Literal("PT0S"))))

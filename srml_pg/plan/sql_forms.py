@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 
+from srml_pg.engine.functions import FUNCTIONS
 from srml_pg.engine.kinds import Kind
 from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Expr, Sql
@@ -59,6 +60,9 @@ def takes_subscripts(type: Column) -> bool:
 def is_subscript(predicate: Expr) -> bool:
     """Whether what stands in square brackets is a value, as against a test of the context item."""
     if isinstance(predicate, tree.Binary) and predicate.op not in tree.ARITHMETIC:
+        return False
+    function = FUNCTIONS.get(predicate.name) if isinstance(predicate, tree.Call) else None
+    if isinstance(predicate, tree.Quantified) or (function and function.gives == "truth"):
         return False
     return not any(
         part in (tree.ContextItem(), tree.Call("position"), tree.Call("last"))

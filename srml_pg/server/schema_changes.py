@@ -11,6 +11,7 @@ import plpy
 from srml_pg.errors import RuleSetError
 from srml_pg.expressions import tree
 from srml_pg.plan.checks import BoundRule, Check
+from srml_pg.plan.name_resolver import located
 from srml_pg.plan.quoting import regclass
 from srml_pg.plan.resolved_names import name_of
 from srml_pg.plan.tables import Table
@@ -88,6 +89,9 @@ def _reinterpreted(member: Member) -> Iterator[Table]:
     """The tables whose values were not rewritten, and yet read differently."""
     assert member.binding
     recorded = table_records.tables(member.record)
+    with located(None, member.row.name):
+        # The change must not make a rule one that can never work.
+        member.binding.warnings({id for t in recorded.values() for id in t.get("excused", ())})
     for table in member.binding.tables:
         before, read = recorded[name_of(table)], table_records.columns_read(member.binding, table)
         for column in read:

@@ -38,6 +38,7 @@ def described(binding: Binding, table: Table) -> dict[str, Any]:
         "columns": sorted(column for of, column in pins.columns if of == name),
         "links": sorted(sorted(columns) for of, columns in pins.links if of == name),
         "routines": routines(binding, table),
+        "excused": sorted({rule.id for rule, doubt in binding.doubts if doubt.fatal}),
         "present": [column.name for column in table.columns],
         "used": [column.name for column in Plan(binding.checks).columns.get(table, ())],
         "meanings": {column.name: _meaning(column) for column in read},

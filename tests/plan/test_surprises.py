@@ -57,6 +57,7 @@ def test_a_plain_rule_loads_in_silence(t):
     for text in [
         's = "text" and a IN (1, 2) and (a, b) = (1, 2, 3) and a - -b > 0',
         "not(sure) and not(a = 1) and up IS NOT TRUE and k != OLD.k",
+        "tags[contains(., 'x')] and j[exists(current()/a)]",
         "a IS DISTINCT FROM OLD.a and (empty(up) or not(up))",
         "ts - '2024-01-31' < 3 and ts + '2' > d and up = 1 and uid != s and a < '7'",
     ]:
@@ -109,6 +110,11 @@ def test_a_stored_rule_that_can_never_work_still_loads(t):
     t.run("SELECT srml.add_rule('rules', 'more', 't', assert => 'a > 0')")
     t.run("ALTER TABLE t ADD c int; SELECT srml._rebuild()")
     assert len(t.notices) == 4 and all("cannot be read as a date" in each for each in t.notices)
+
+
+def test_a_change_of_type_cannot_make_a_rule_that_never_works(t):
+    t.load(assertion("s < 'x'"))
+    assert "json" in t.error("2BP01", "ALTER TABLE t ALTER s TYPE json USING NULL")
 
 
 def test_a_compiled_script_warns_as_it_is_applied(t):

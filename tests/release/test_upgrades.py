@@ -143,3 +143,22 @@ def test_the_released_migration_is_frozen(released):
     name = "0001_rulesets.sql"
     then = (released.directory / "migrations" / name).read_text()
     assert (shipped("migrations") / name).read_text() == then
+
+
+def test_rules_that_this_release_would_refuse_still_load(released, bare_db, pg_bin):
+    assert psql(pg_bin, bare_db, released.run("sql")).returncode == 0
+    bare_db.execute(
+        "CREATE TABLE t (d date, at timestamptz, wait interval, doc jsonb, tags text[])"
+    )
+    hopeless = ["d <= 'today'", "d > 2020-01-01", "doc = 'x'", "at + wait > at", "doc[. > 5]"]
+    rules = [f"empty(d) or {text}" for text in hopeless] + ["wait <> '1 day'", "empty(tags[2])"]
+    for number, text in enumerate(rules):
+        bare_db.execute("SELECT srml.add_rule('old', %s, 't', assert => %s)", (f"r{number}", text))
+    warnings = []
+    bare_db.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+    srml_pg.install(bare_db)
+    assert sum('rule "r' in warning for warning in warnings) == len(hopeless)
+    bare_db.execute("ALTER TABLE t ADD n int")
+    bare_db.execute("SELECT srml.add_rule('old', 'new', 't', assert => 'empty(n)')")
+    found = refused(bare_db, "INSERT INTO t (wait, tags) VALUES ('24 hours', '{a,b}')")
+    assert [each["rule"] for each in found] == ["r5", "r6"]

@@ -2,7 +2,9 @@
 
 import pytest
 
+from tests.desk import Desk
 from tests.forms import rule
+from tests.server.test_backups import copy
 
 SCHEMA = """
 CREATE ROLE keeper; CREATE ROLE auditor;
@@ -135,3 +137,12 @@ def test_the_whole_row_takes_in_a_new_column(items):
     items.run("ALTER TABLE item ADD more json, ADD ratio float8 DEFAULT 'NaN'")
     items.run("UPDATE item SET more = '{}'")
     assert set(items.broken("UPDATE item SET more = '{}'")) == {"x"}
+
+
+def test_it_is_still_followed_after_a_restore(items, new_db, pg_bin, tmp_path):
+    items.load(FITS)
+    restored = Desk(new_db())
+    copy(pg_bin, items, restored, tmp_path / "dump", restore=())
+    assert restored.drift() == []
+    assert restored.broken("INSERT INTO item VALUES (3, 'long')") == ["fits"]
+    restored.error("2BP01", "DROP FUNCTION fits")
