@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint bench system
+.PHONY: demo test quick lint bench soak system
 
 demo: .venv/.demo-installed
 	$(BIN)/srml-pg demo
@@ -25,6 +25,11 @@ lint: .venv/.dev-installed
 
 bench: .venv/.dev-installed
 	$(BIN)/python -m benchmarks
+
+# Random rules and racing writers against plain SQL. For more: python -m tests.soak --help
+SOAK ?= --transactions 1000000 --jobs 3
+soak: .venv/.dev-installed
+	$(BIN)/python -m tests.soak $(SOAK)
 
 system:
 	@PYTHON="$(PYTHON)" sh .ci/system-packages

@@ -32,35 +32,27 @@ END
 $$;
 COMMENT ON FUNCTION srml._slot IS 'Which of a key''s markers this transaction takes to read it';
 
-CREATE OR REPLACE FUNCTION srml._is_private(relation regclass) RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE
-AS $$
-BEGIN
-    -- IMMUTABLE so that it is asked once per plan. A GRANT discards every plan that names the relation.
-    RETURN NOT EXISTS (SELECT FROM pg_class c, aclexplode(c.relacl) AS a
-                       WHERE c.oid = relation AND a.grantee <> c.relowner);
-END
-$$;
-COMMENT ON FUNCTION srml._is_private IS 'Whether nothing has been granted on a relation';
-
 CREATE OR REPLACE FUNCTION srml._has_row_security(relation regclass) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE
 AS $$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation); END $$;
-COMMENT ON FUNCTION srml._has_row_security IS 'Asked once per plan, like the function above';
+COMMENT ON FUNCTION srml._has_row_security IS 'IMMUTABLE, so that it is asked once per plan';
 
-CREATE OR REPLACE FUNCTION srml._require_visible(schema name, function name) RETURNS void
-LANGUAGE plpgsql STABLE
+CREATE OR REPLACE FUNCTION srml._require_current(rules regproc, relations regclass[]) RETURNS void
+LANGUAGE plpgsql
 AS $$
 BEGIN
-    IF NOT EXISTS (SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
-                   WHERE n.nspname = schema AND p.proname = function) THEN
-        RAISE serialization_failure USING
-            MESSAGE = 'could not serialize access: the rules changed after this transaction began',
-            HINT = 'Retry the transaction.';
+    -- The lock keeps a rewrite from coming between this check and the reads that rely on it.
+    EXECUTE format('LOCK TABLE %s IN ACCESS SHARE MODE', array_to_string(relations, ', '));
+    IF NOT EXISTS (SELECT FROM pg_proc WHERE oid = rules) OR EXISTS (
+        SELECT FROM pg_class WHERE relfilenode <> pg_relation_filenode(oid) AND oid = ANY (
+            relations || ARRAY(SELECT relid FROM unnest(relations) AS r, pg_partition_tree(r)))) THEN
+        RAISE serialization_failure USING HINT = 'Retry the transaction.', MESSAGE =
+            'could not serialize access: the rules changed, or a table that they read was '
+            'rewritten, after this transaction began';
     END IF;
 END
 $$;
-COMMENT ON FUNCTION srml._require_visible IS 'Raises 40001 if the snapshot is older than the rules';
+COMMENT ON FUNCTION srml._require_current IS 'Raises 40001 if the snapshot is too old to judge by';
 
 CREATE OR REPLACE FUNCTION srml._require_fresh(relation regclass) RETURNS void
 LANGUAGE plpgsql
@@ -91,6 +83,98 @@ END
 $$;
 COMMENT ON FUNCTION srml._require_fresh IS
     'Raises 40001 if any transaction has committed since the snapshot, unless the table is empty';
+
+CREATE OR REPLACE FUNCTION srml._is_unfinished(pattern text) RETURNS boolean
+LANGUAGE sql STABLE
+AS $$
+    SELECT current_setting('srml.under_way', true) ~ pattern
+        OR strpos(current_setting('srml.queued', true), '["correction"') > 0
+$$;
+COMMENT ON FUNCTION srml._is_unfinished IS 'Whether such a statement, or a correction, is still to end';
+
+CREATE OR REPLACE FUNCTION srml._count_deferred(more integer) RETURNS integer
+LANGUAGE sql
+AS $$
+    SELECT set_config('srml.deferred', (coalesce(nullif(
+        current_setting('srml.deferred', true), '')::integer, 0) + more)::text, true)::integer
+$$;
+COMMENT ON FUNCTION srml._count_deferred IS 'Keeps count of the queued rows that wait for the commit';
+
+CREATE OR REPLACE FUNCTION srml._queueing(stage text, schema text, trigger_name text, pattern text)
+RETURNS integer
+LANGUAGE plpgsql
+AS $$
+BEGIN
+    IF stage = 'commit' THEN
+        PERFORM srml._count_deferred(1);
+    ELSE
+        EXECUTE format('SET CONSTRAINTS %I.%I DEFERRED', schema, trigger_name);
+        PERFORM set_config('srml.queued', (
+            coalesce(nullif(current_setting('srml.queued', true), ''), '{}')::jsonb
+            || jsonb_build_object(trigger_name, ARRAY[stage, schema, pattern]))::text, true);
+    END IF;
+    RETURN coalesce(nullif(current_setting('srml.round', true), '')::integer, 0) + 1;
+END
+$$;
+COMMENT ON FUNCTION srml._queueing IS
+    'Notes what a row is about to wait for, and returns how many rounds of waiting have led to it';
+
+CREATE OR REPLACE FUNCTION srml._work_off() RETURNS void
+LANGUAGE plpgsql
+AS $$
+DECLARE
+    under_way constant text := concat(current_setting('srml.under_way', true));
+    queued jsonb;
+    trigger_name text;
+BEGIN
+    PERFORM set_config('srml.under_way', under_way || '* ', true);
+    LOOP
+        queued := nullif(current_setting('srml.queued', true), '');
+        trigger_name := (SELECT key FROM jsonb_each(queued) WHERE under_way !~ (value ->> 2)
+                         ORDER BY value ->> 0 = 'verdict' LIMIT 1);
+        EXIT WHEN trigger_name IS NULL;
+        PERFORM set_config('srml.queued', replace((queued - trigger_name)::text, '{}', ''), true);
+        EXECUTE format('SET CONSTRAINTS %I.%I IMMEDIATE', queued -> trigger_name ->> 1, trigger_name);
+    END LOOP;
+    PERFORM set_config('srml.under_way', under_way, true);
+END
+$$;
+COMMENT ON FUNCTION srml._work_off IS 'Fires the queues whose statements have ended, corrections first';
+
+CREATE OR REPLACE FUNCTION srml._is_suspended(relation regclass) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    -- Anyone can write the setting, so it counts only for a writer who could drop the triggers.
+    RETURN strpos(current_setting('srml.suspended'), format(' %s ', relation::oid)) > 0
+        AND pg_has_role(srml._writer(), (SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE');
+END
+$$;
+COMMENT ON FUNCTION srml._is_suspended IS 'Whether the rules with "on" of a table are suspended';
+
+CREATE OR REPLACE FUNCTION srml.resume(relation regclass) RETURNS void
+LANGUAGE sql SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT set_config('srml.suspended', replace(current_setting('srml.suspended', true),
+        format(' %s ', coalesce(pg_partition_root(relation), relation)::oid), ''), true)
+$$;
+COMMENT ON FUNCTION srml.resume IS 'Ends a suspension before the end of the transaction';
+
+CREATE OR REPLACE FUNCTION srml.suspend(relation regclass) RETURNS void
+LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    relation := coalesce(pg_partition_root(relation), relation);
+    PERFORM set_config('srml.suspended', format(
+        '%s %s ', current_setting('srml.suspended', true), relation::oid), true);
+    IF NOT srml._is_suspended(relation) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('must be owner of table %s to suspend its rules', relation);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION srml.suspend IS
+    'Has this transaction write to a table without its rules that have "on". Invariants still hold';
 
 CREATE OR REPLACE FUNCTION srml._writer() RETURNS name
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
@@ -157,6 +241,8 @@ DECLARE
     details jsonb := '[]';
     nulls text[] := '{}';
     hidden boolean := false;
+    message text;
+    detail text;
     hint text;
 BEGIN
     FOR violation IN
@@ -191,27 +277,34 @@ BEGIN
         first ->> 'hint',
         CASE WHEN hidden THEN 'Values that you may not read are withheld.' END,
         CASE WHEN cardinality(lines) > 10 THEN 'More violations are in DETAIL, up to 100.' END);
+    message := array_to_string(lines[:10], E'\n');
+    detail := details;
+    BEGIN
+        PERFORM convert_to(concat(message, detail, hint), pg_client_encoding());
+    EXCEPTION WHEN untranslatable_character THEN  -- Or the client would get that error instead.
+        message := regexp_replace(message, '[^[:ascii:]]', '?', 'g');
+        detail := regexp_replace(detail, '[^[:ascii:]]', '?', 'g');
+        hint := regexp_replace(hint, '[^[:ascii:]]', '?', 'g');
+        first := regexp_replace(first::text, '[^[:ascii:]]', '?', 'g');
+    END;
     IF only_warn THEN
-        RAISE WARNING USING ERRCODE = '01000', MESSAGE = array_to_string(lines[:10], E'\n'),
-            DETAIL = details, SCHEMA = first ->> 'schema', TABLE = first ->> 'table',
-            COLUMN = coalesce(first ->> 'target', ''), CONSTRAINT = first ->> 'rule',
+        RAISE WARNING USING ERRCODE = '01000', MESSAGE = message, DETAIL = detail,
+            SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule',
+            COLUMN = coalesce(first ->> 'target', ''),
             HINT = concat_ws(' ', 'The write was not changed or refused.', nullif(hint, ''));
     -- RAISE takes no NULL option, and clients would show an empty one.
     ELSIF hint <> '' AND first ->> 'target' IS NOT NULL THEN
-        RAISE check_violation USING MESSAGE = array_to_string(lines[:10], E'\n'), DETAIL = details,
-            SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule',
-            COLUMN = first ->> 'target', HINT = hint;
+        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
+            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', COLUMN = first ->> 'target', HINT = hint;
     ELSIF hint <> '' THEN
-        RAISE check_violation USING MESSAGE = array_to_string(lines[:10], E'\n'), DETAIL = details,
-            SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule',
-            HINT = hint;
+        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
+            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', HINT = hint;
     ELSIF first ->> 'target' IS NOT NULL THEN
-        RAISE check_violation USING MESSAGE = array_to_string(lines[:10], E'\n'), DETAIL = details,
-            SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule',
-            COLUMN = first ->> 'target';
+        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
+            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', COLUMN = first ->> 'target';
     ELSE
-        RAISE check_violation USING MESSAGE = array_to_string(lines[:10], E'\n'), DETAIL = details,
-            SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule';
+        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
+            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule';
     END IF;
 END
 $$;

@@ -11,3 +11,25 @@ CREATE OR REPLACE FUNCTION srml._wanted(
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp SET row_security = off
 AS $python$ trigger_calls.wanted $python$;
 COMMENT ON FUNCTION srml._wanted IS 'The evaluator''s correction, where SQL cannot compute it';
+
+CREATE OR REPLACE FUNCTION srml._simulate(plan text, suspects text, at_commit boolean)
+RETURNS SETOF text
+LANGUAGE plpython3u STABLE ROWS 10 SET search_path = pg_catalog, pg_temp SET row_security = off
+AS $python$ trigger_calls.simulate $python$;
+COMMENT ON FUNCTION srml._simulate IS 'For warn mode: what enforcing would have done with these rows';
+
+CREATE OR REPLACE FUNCTION srml._not_checked(relation text, cause text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    -- In ASCII, which every client can be sent.
+    message constant text := regexp_replace(format(
+        'srml: rules in warn mode were not checked for a write to %s: %s', relation, cause),
+        '[^[:ascii:]]', '?', 'g');
+BEGIN
+    IF current_setting('srml.not_checked', true) IS DISTINCT FROM message THEN
+        RAISE WARNING USING MESSAGE = set_config('srml.not_checked', message, true);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION srml._not_checked IS 'Says so where warn mode would otherwise have failed a write';

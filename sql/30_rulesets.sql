@@ -34,6 +34,15 @@ END
 $$;
 COMMENT ON FUNCTION srml._authorize IS 'Raises unless the role owns every table of a rule set';
 
+CREATE OR REPLACE FUNCTION srml._built_from(ruleset srml.rulesets) RETURNS text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT '_g0000000_source_' || left(encode(sha256(convert_to(concat_ws(' ', ruleset.enforcement,
+        ruleset.log_corrections, quote_literal(ruleset.name), ruleset.xsd), 'UTF8')), 'hex'), 16)
+$$;
+COMMENT ON FUNCTION srml._built_from IS
+    'The name of an empty function that exists while the triggers are those of this text';
+
 CREATE OR REPLACE FUNCTION srml._stamped(
     ruleset srml.rulesets, event text, replaced srml.rulesets, search_path text[])
 RETURNS srml.rulesets
@@ -47,9 +56,8 @@ DECLARE
         AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user);
 BEGIN
     PERFORM srml._authorize(replaced._build, current_user);
-    IF restoring AND (ruleset.enforcement = 'off' OR EXISTS (
-        SELECT FROM pg_proc WHERE pronamespace = 'srml'::regnamespace
-        AND starts_with(proname, '_g') AND strpos(prosrc, ruleset._build::text) > 0)) THEN
+    IF restoring AND (ruleset.enforcement = 'off'
+                      OR to_regproc('srml.' || srml._built_from(ruleset)) IS NOT NULL) THEN
         RETURN ruleset;  -- The dump brings its triggers too.
     END IF;
     ruleset.changed_by := current_user;

@@ -14,11 +14,30 @@ LANGUAGE plpython3u SET search_path = pg_catalog, pg_temp SET row_security = off
 AS $python$ repair.repair $python$;
 COMMENT ON FUNCTION srml._repair IS 'Corrects stored rows';
 
+CREATE OR REPLACE FUNCTION srml._drop_totals(ruleset text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    reset regproc;
+BEGIN
+    FOR reset IN
+        SELECT p.oid FROM srml.rulesets s JOIN srml._builds b ON b.build = s._build
+        JOIN pg_proc p ON p.proname = ANY (b.objects::name[]) AND p.pronamespace = 'srml'::regnamespace
+        WHERE s.name = _drop_totals.ruleset AND p.proname ~ '^_g.*_reset_[0-9a-f]+$' AND p.prosecdef
+          AND has_table_privilege(srml._writer(), 'srml.rulesets', 'SELECT')
+    LOOP
+        EXECUTE format('SELECT %s()', reset);
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION srml._drop_totals IS 'Has the running totals of a rule set computed from the rows again';
+
 CREATE OR REPLACE FUNCTION srml.repair(ruleset text, dry_run boolean DEFAULT false)
 RETURNS SETOF srml._violation
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 AS $$
 BEGIN
+    PERFORM srml._drop_totals(ruleset);
     -- A dry run is the real thing, undone: only that shows all that the corrections set off.
     RETURN QUERY SELECT * FROM srml._repair(ruleset);
     IF dry_run IS NOT FALSE THEN

@@ -45,7 +45,7 @@ BEGIN
     -- Keys and indexes are left out. A restore adds them late, which must not count as a change;
     -- their removal is seen by srml._on_drop.
     RETURN encode(sha256(convert_to(concat_ws(' ',
-        c.oid::regclass, c.relowner, c.relkind, c.relforcerowsecurity,
+        c.oid::regclass, c.relowner, c.relkind, c.relforcerowsecurity, c.relpersistence,
         CASE WHEN binding.pins -> 'routines' <> '[]' THEN srml._routines(binding.pins) END,
         ARRAY(SELECT (a.attname, a.atttypid::regtype, a.atttypmod, a.attcollation::regcollation,
                       a.attnotnull, (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
@@ -58,7 +58,8 @@ BEGIN
                   UNION SELECT typbasetype FROM used JOIN pg_type t ON t.oid = used.type)
               SELECT concat(used.type::regtype, ' ', e.enumlabel)
               FROM used LEFT JOIN pg_enum e ON e.enumtypid = used.type ORDER BY 1),
-        ARRAY(SELECT relid::text FROM pg_partition_tree(c.oid) ORDER BY 1),
+        ARRAY(SELECT concat(relid, ' ', p.relpersistence) FROM pg_partition_tree(c.oid)
+              JOIN pg_class p ON p.oid = relid ORDER BY 1),
         EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)),
         EXISTS (SELECT FROM pg_constraint k WHERE conrelid = c.oid AND condeferrable AND
                 regexp_replace(pg_get_constraintdef(k.oid), ' DEFERRABLE( INITIALLY DEFERRED)?$', '')

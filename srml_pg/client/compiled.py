@@ -15,6 +15,7 @@ from srml_pg.client.resources import shipped
 from srml_pg.errors import RuleSetError
 from srml_pg.plan.binder import Binding, bind
 from srml_pg.plan.catalog import Catalog, Fetch
+from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.privileges import by_owner, missing_indexes, require_access
 from srml_pg.plan.quoting import dollar_quoted, identifier, literal
@@ -22,19 +23,33 @@ from srml_pg.rules.model import Definition
 from srml_pg.rules.printer import show_rule
 from srml_pg.triggers.generate import generate
 from srml_pg.triggers.installed import differences, hand_over
-from srml_pg.triggers.objects import Form, Generated, Objects, budgeted
+from srml_pg.triggers.objects import Form, Generated, budgeted
+from srml_pg.triggers.plpgsql import wrapped
 from srml_pg.triggers.standalone import add_anchors, add_violations_function
+from srml_pg.triggers.unit import Unit
 
 TAG = "srml-pg rule set "
 """Starts the comment on each object, by which a later script finds it."""
 
+# A rule's SQL may name a label that the same transaction has added to an enum. Checking would fail.
 _BEGIN = """\
 DO $$BEGIN
-    PERFORM pg_catalog.set_config('srml.path', pg_catalog.current_setting('search_path'), true);
+    PERFORM pg_catalog.set_config('srml.path', pg_catalog.current_setting('search_path'), true),
+        pg_catalog.set_config('srml.checks',
+            pg_catalog.current_setting('check_function_bodies'), true);
 END$$;
-SET LOCAL search_path = pg_catalog, pg_temp;"""
+SET LOCAL search_path = pg_catalog, pg_temp;
+SET LOCAL check_function_bodies = off;"""
 
-_END = "DO $$BEGIN PERFORM set_config('search_path', current_setting('srml.path'), true); END$$;"
+_END = """\
+DO $$BEGIN
+    PERFORM set_config('check_function_bodies', current_setting('srml.checks'), true),
+        set_config('search_path', current_setting('srml.path'), true);
+END$$;"""
+
+_HELPER = (
+    r"(CREATE OR REPLACE FUNCTION srml\._?(\w+).*?AS )\$\$(.*?)\$\$;\s*COMMENT .*? IS\s+'(.*?)';"
+)
 
 _TAGGED = """
 SELECT o.type, o.identity, o.name
@@ -60,8 +75,8 @@ def compile_with(
     """`compile_script` for any driver. `search_path` is where to look for the rules' tables."""
     binding = bind(name, definition, Catalog(fetch), search_path)
     advice = advice_for(binding)
-    owner, objects = _generate(fetch, name, binding)
-    form, plan = objects.form, objects.plan
+    owner, unit = _generate(fetch, name, binding)
+    objects, form, plan = unit.objects, unit.form, unit.plan
     tables = ", ".join(table.sql for table in plan.tables)
     statements = [
         "-- Waits for uncommitted writers, so that none slips past the triggers.\n"
@@ -98,7 +113,8 @@ def removal_script(name: str, *, transaction: bool = True) -> str:
 def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
     """A line for each way in which the database is not what the script would make it."""
     with _catalog(conn) as (fetch, search_path):
-        owner, objects = _generate(fetch, name, bind(name, definition, Catalog(fetch), search_path))
+        owner, unit = _generate(fetch, name, bind(name, definition, Catalog(fetch), search_path))
+        objects = unit.objects
         lines = [
             f"{what}{f' on {table}' if table else ''} is {problem}"
             for table, what, problem in differences(fetch, objects, owner)
@@ -125,7 +141,7 @@ def _catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
         yield fetch, search_path
 
 
-def _generate(fetch: Fetch, name: str, binding: Binding) -> tuple[str, Objects]:
+def _generate(fetch: Fetch, name: str, binding: Binding) -> tuple[str, Unit]:
     owners = by_owner(binding.checks)
     if not owners:
         raise RuleSetError("the file has no rule or type for any table")
@@ -141,25 +157,34 @@ def _generate(fetch: Fetch, name: str, binding: Binding) -> tuple[str, Objects]:
     plain = re.sub(r"[^a-z0-9_]", "_", name.lower())[:20]
     prefix = f"srml_{name}" if plain == name else budgeted(f"srml_{plain[:11]}", name)
     schemas = tuple(table.schema for table in plan.tables)
-    objects = generate(plan, Form(schemas[0], prefix, f"{prefix}_", search_path=schemas))
-    add_anchors(objects)
-    add_violations_function(objects)
-    for helper in _runtime(objects.form):
-        objects.add(helper)
-    return owner, objects
+    for check in plan.checks:
+        if isinstance(check, BoundRule) and check.rule.severity == "warning":
+            cause = "cannot be compiled to plain SQL: a warning needs the extension's warn mode"
+            raise RuleSetError(cause, rule=check.id, line=check.line)
+    unit = generate(plan, Form(schemas[0], prefix, f"{prefix}_", search_path=schemas))
+    add_anchors(unit)
+    add_violations_function(unit)
+    _add_runtime(unit)
+    return owner, unit
 
 
-def _runtime(form: Form) -> Iterator[Generated]:
+def _add_runtime(unit: Unit) -> None:
+    """Copies those functions of `sql/10_runtime.sql` that the script calls, ahead of its own."""
     text = (shipped("sql") / "10_runtime.sql").read_text(encoding="utf-8")
-    function = (
-        r"(CREATE OR REPLACE FUNCTION srml\._(\w+).*?AS )\$\$(.*?)\$\$;\s*COMMENT .*? IS\s+'(.*?)';"
-    )
-    for head, name, body, comment in re.findall(function, text, re.DOTALL):
-        head, body = (re.sub(r"srml\._(\w+)", lambda m: form.helper(m[1]), t) for t in (head, body))
-        create = head + dollar_quoted(body)
-        yield Generated(
-            "FUNCTION", form.helpers + name, create, comment.replace("''", "'"), "public", body
+    form, objects, helpers = unit.form, unit.objects, {}
+    for head, name, body, note in re.findall(_HELPER, text, re.DOTALL):
+        head, body = (
+            re.sub(r"(?<!')srml\._?(\w+)", lambda m: form.helper(m[1]), t) for t in (head, body)
         )
+        body = wrapped(body)
+        create, note = wrapped(head) + dollar_quoted(body), note.replace("''", "'")
+        helpers[name] = Generated("FUNCTION", form.helpers + name, create, note, "public", body)
+    used = {"refuse", "suspend", "resume"} if any(c.on for c in unit.plan.checks) else {"refuse"}
+    callers = [made.create for made in objects.generated] + [t.call for t in objects.triggers]
+    for _ in helpers:
+        text = "".join([*callers, *(helpers[name].create for name in used)])
+        used |= {name for name in helpers if form.helper(name) in text}
+    objects.add_first([made for name, made in helpers.items() if name in used])
 
 
 def _one_line(text: str) -> str:
@@ -185,7 +210,7 @@ BEGIN
         EXECUTE format('DROP TRIGGER %I ON %s', found.tgname, found.tgrelid);
     END LOOP;
     FOR found IN{_TAGGED.format(tag=literal(_tag(name)))}
-        ORDER BY o.type = 'type'
+        ORDER BY o.type <> 'function', o.type = 'type'
     LOOP
         EXECUTE format('DROP %s %s', found.type, found.identity);
     END LOOP;

@@ -21,6 +21,7 @@ from srml_pg.plan.surprises import surprises
 from srml_pg.plan.tables import Column, Table
 from srml_pg.plan.typer import Typer
 from srml_pg.rules.model import Definition, Instance, Rule
+from srml_pg.rules.printer import show_rule
 from srml_pg.xsd.schema import Schema
 
 
@@ -128,7 +129,9 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> tuple[BoundRule, list[D
         verdict.read((), table.identity)
     step = Step("attribute", ColumnTest(target)) if target else None
     bound = replace(rule, target=step, instances=instances)
-    check = BoundRule(ruleset, bound, table, target, verdict.reads, message.reads, calls)
+    check = BoundRule(
+        ruleset, bound, table, target, verdict.reads, message.reads, calls, text=show_rule(rule)
+    )
     if check.volatile and any(_repeats_a_call(each.expr) for each in rule.instances):
         cause = "BETWEEN, CASE a WHEN and the like may compute a VOLATILE operand more than once"
         operations.doubts.append(Doubt(cause, "Write some $v in f() satisfies ..., or a function."))

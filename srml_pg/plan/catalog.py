@@ -150,11 +150,14 @@ def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
                 tuple(key["parent"]),
                 tuple(other for _, other in key["pairs"]),
                 key["firm"],
+                key["temporal"],
             )
             for key in found["foreign_keys"]
         ),
         referenced_by=tuple(map(tuple, found["referenced_by"])),
         partitions=tuple(map(tuple, found["partitions"])),
+        partition_key=tuple(found["partition_key"]),
+        persistence=tuple(found["persistence"]),
         utf8=found["utf8"],
         obstacle=_obstacle(found),
     )
@@ -193,6 +196,7 @@ def _column(found: dict[str, Any]) -> Column:
         generated=found["generated"],
         virtual=found["virtual"],
         is_array=found["is_array"],
+        default=found["default"],
         sortable=not typed.opaque or found["sortable"],
     )
 

@@ -49,8 +49,9 @@ class Link:
         """The join condition between two aliases."""
         if not self.parent_key:
             return "true"
+        # A foreign key compares in the parent's type: as char(4), the text 'AB  ' equals 'AB'.
         return " AND ".join(
-            f"{p.of(parent)} {p.equals} {c.of(child)}"
+            f"{p.of(parent)} {p.equals} {c.as_key(child, p)}"
             + (f" COLLATE {p.collation}" if p.collation and c.collation != p.collation else "")
             for p, c in zip(self.parent_key, self.child_key, strict=True)
         )
@@ -190,6 +191,8 @@ class BoundRule:
     message_reads: Reads
     calls: tuple[Routine, ...] = ()
     """What it asks of PostgreSQL. All of that must run with the rights of the table's owner."""
+    text: str = ""
+    """The rule as one line, for people."""
 
     @property
     def immutable(self) -> bool:

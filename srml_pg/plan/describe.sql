@@ -1,6 +1,6 @@
 -- One table, as JSON. $1 is its schema and $2 its name. Run with search_path = pg_catalog.
 WITH RECURSIVE rel AS (
-    SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    SELECT c.*, c.tableoid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE n.nspname = $1::text AND c.relname = $2::text
 ), typed(attnum, type, modifier) AS (
     SELECT a.attnum, a.atttypid, a.atttypmod FROM rel JOIN pg_attribute a ON a.attrelid = rel.oid
@@ -9,12 +9,13 @@ WITH RECURSIVE rel AS (
     SELECT d.attnum, t.typbasetype, greatest(d.modifier, t.typtypmod)
     FROM typed d JOIN pg_type t ON t.oid = d.type WHERE t.typtype = 'd'
 ), part AS (
-    SELECT c.oid, n.nspname, c.relname, c.relkind
+    SELECT c.oid, n.nspname, c.relname, c.relkind, c.relpersistence
     FROM rel, pg_partition_tree(rel.oid) p
     JOIN pg_class c ON c.oid = p.relid JOIN pg_namespace n ON n.oid = c.relnamespace
 ), indexed AS (
     SELECT i.indisprimary, c.relname,
-           i.indisunique AND i.indimmediate AND i.indexprs IS NULL AS is_unique,
+           i.indisunique AND i.indimmediate AND i.indexprs IS NULL
+               AND NOT i.indisexclusion AS is_unique,
            ARRAY(SELECT coalesce(a.attname::text, '')
                  FROM unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, place)
                  LEFT JOIN pg_attribute a ON a.attrelid = rel.oid AND a.attnum = k.attnum
@@ -53,6 +54,10 @@ SELECT json_build_object(
             'generated', (
                 SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
                 WHERE adrelid = rel.oid AND adnum = a.attnum AND a.attgenerated <> ''),
+            'default', (
+                SELECT d FROM pg_attrdef, pg_get_expr(adbin, adrelid) AS d
+                WHERE adrelid = rel.oid AND adnum = a.attnum AND a.attgenerated = ''
+                  AND d ~ '^([0-9.]+|true|false|''[[:alnum:] ._-]*''::[a-z ]+)$'),
             'virtual', a.attgenerated = 'v')
         FROM typed d JOIN pg_type t ON t.oid = d.type AND t.typtype <> 'd'
         JOIN pg_namespace tn ON tn.oid = t.typnamespace
@@ -64,6 +69,7 @@ SELECT json_build_object(
     'foreign_keys', ARRAY(
         SELECT json_build_object(
             'name', k.conname, 'parent', ARRAY[n.nspname, p.relname],
+            'temporal', coalesce((to_jsonb(k) -> 'conperiod')::bool, false),
             'firm', k.convalidated AND NOT k.condeferrable,
             'pairs', ARRAY(
                 SELECT ARRAY[a.attname, b.attname]
@@ -80,6 +86,13 @@ SELECT json_build_object(
         FROM pg_constraint k JOIN pg_class c ON c.oid = k.conrelid
         JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE k.confrelid = rel.oid AND k.contype = 'f' AND k.conparentid = 0 ORDER BY 1),
+    'persistence', ARRAY(
+        SELECT relpersistence FROM part WHERE relkind = 'r'
+        UNION SELECT rel.relpersistence WHERE rel.relkind = 'r' ORDER BY 1),
+    'partition_key', ARRAY(
+        SELECT DISTINCT a.attname FROM part JOIN pg_attribute a ON a.attrelid = part.oid
+        JOIN pg_depend d ON (d.classid, d.objid, d.objsubid) = (rel.tableoid, part.oid, a.attnum)
+        WHERE d.deptype = 'i' ORDER BY 1),
     'partitions', ARRAY(
         SELECT ARRAY[nspname::text, relname::text, relkind::text] FROM part
         WHERE oid <> rel.oid ORDER BY nspname, relname)

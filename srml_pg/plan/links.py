@@ -58,6 +58,11 @@ def can_link(one: Column, other: Column) -> bool:
 
 
 def require_one_parent(link: Link) -> None:
+    if any(key.temporal and key.name == link.constraint for key in link.child.foreign_keys):
+        raise RuleSetError(
+            f"the foreign key {link.constraint} has a PERIOD, so a row may have several parents",
+            hint=f"Say which rows are meant, as in //{link.child.name}[... and a && current()/b].",
+        )
     names = {column.name for column in link.parent_key}
     if not any(names.issuperset(key) for key in link.parent.unique_keys):
         columns = ", ".join(column.sql for column in link.parent_key)

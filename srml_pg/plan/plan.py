@@ -1,4 +1,4 @@
-"""The checks that are enforced together, and what follows from them: columns, order and locks."""
+"""The checks that are enforced together, and the order of their corrections."""
 
 from __future__ import annotations
 
@@ -8,30 +8,8 @@ from functools import cached_property
 
 from srml_pg.engine.corrections import in_dependency_order
 from srml_pg.expressions import tree
-from srml_pg.plan.checks import BoundRule, Check, ColumnTest, Link, Walk
+from srml_pg.plan.checks import BoundRule, Check, ColumnTest, Hop, Walk
 from srml_pg.plan.tables import Column, Table
-
-
-@dataclass(frozen=True)
-class Scope:
-    """What writers lock: one parent key, standing for the parent row and all of its children."""
-
-    table: Table
-    key: tuple[Column, ...]
-    links: tuple[Link, ...]
-    exclusive: bool
-    """Some rule reads the children together, so their writers take turns. Otherwise children
-    only look the parent up, and wait for none but a writer of the parent."""
-
-    @property
-    def firm(self) -> bool:
-        return all(link.firm for link in self.links)
-
-    @property
-    def holders(self) -> list[tuple[Table, tuple[Column, ...]]]:
-        """Where a key can be in use: in the parent, and in children that can be without one."""
-        loose = [(link.child, link.child_key) for link in self.links if not link.firm]
-        return [(self.table, self.key), *loose]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +63,11 @@ class Plan:
         feeding = self._feeding
         return [o for o in self.corrections if o in feeding[rule] and rule in feeding[o]]
 
+    def feeding(self, reader: Check) -> list[BoundRule]:
+        """The corrections that `reader` reads from at any remove, itself included if it is one."""
+        found = {rule for writer in self.writers(reader) for rule in self._feeding[writer]}
+        return [rule for rule in self.corrections if rule in found]
+
     def writers(self, reader: Check) -> list[BoundRule]:
         """The corrections whose targets `reader` reads."""
         return self._writers[reader]
@@ -117,24 +100,33 @@ class Plan:
                 pending += new
         return feeding
 
-    @cached_property
-    def scopes(self) -> tuple[Scope, ...]:
-        """In the order in which every writer locks them."""
-        hops = [walk[-1] for check in self.checks for walk in check.reads if walk]
-        keys = {(hop.link.parent, hop.link.parent_key) for hop in hops}
-        scopes = []
-        for table, key in sorted(keys, key=lambda k: (k[0].label, [c.name for c in k[1]])):
-            own = [hop for hop in hops if (hop.link.parent, hop.link.parent_key) == (table, key)]
-            links = tuple(dict.fromkeys(hop.link for hop in own))
-            scopes.append(Scope(table, key, links, any(not hop.up for hop in own)))
-        return tuple(scopes)
-
-    def scope(self, link: Link) -> Scope:
-        return next(scope for scope in self.scopes if link in scope.links)
-
 
 def by_name(columns: Iterable[Column]) -> tuple[Column, ...]:
     return tuple(sorted(columns, key=lambda column: column.name))
+
+
+def by_linked_tables(checks: Iterable[Check]) -> list[tuple[Check, ...]]:
+    """The checks in groups that have no table in common."""
+    listed = list(checks)
+    groups: dict[Table, set[Table]] = {}
+    for check in listed:
+        tables = (check.table_at(walk) for walk in check.reads)
+        joined = set().union(*(groups.get(table, {table}) for table in tables))
+        groups |= dict.fromkeys(joined, joined)
+    found: dict[int, list[Check]] = {}
+    for check in listed:
+        found.setdefault(id(groups[check.table]), []).append(check)
+    return list(map(tuple, found.values()))
+
+
+def by_update(check: Check) -> bool:
+    """Whether it corrects rows that are already stored, when their relatives change."""
+    return check.corrects and not check.local and not check.on
+
+
+def first_hops(check: Check) -> list[Hop]:
+    """The links that a check follows out of its own row."""
+    return [walk[0] for walk in check.reads if len(walk) == 1]
 
 
 def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from srml_pg.errors import RuleSetError
 from srml_pg.plan.catalog import Fetch
 from srml_pg.plan.checks import BoundRule, Check
+from srml_pg.plan.locks import Locks
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.quoting import identifier
 from srml_pg.plan.tables import Table
@@ -32,6 +33,8 @@ def by_owner(checks: Iterable[Check]) -> dict[str, tuple[Check, ...]]:
 
 def require_access(plan: Plan, owner: str, fetch: Fetch) -> None:
     """Refuses a plan whose owner could not see every row that it reads, or lock what it must."""
+    for check in () if plan.warns else plan.checks:
+        _require_same_persistence(check)
     for (table, privilege), check in dict(_needs(plan)).items():
         (found,) = fetch(_ACCESS, (owner, table.schema, table.name, privilege))
         usage, granted, filtered = json.loads(found)
@@ -59,6 +62,19 @@ def require_access(plan: Plan, owner: str, fetch: Fetch) -> None:
         )
 
 
+def _require_same_persistence(check: Check) -> None:
+    """A crash empties unlogged tables and fires no trigger."""
+    for table in (walk[-1].table for walk in check.reads if walk and not check.on):
+        if "u" in table.persistence and "p" in (*table.persistence, *check.table.persistence):
+            raise RuleSetError(
+                f"a crash would empty what is UNLOGGED of {table.label}, and leave rows that "
+                "were judged by it",
+                rule=check.id,
+                line=check.line,
+                hint=f"ALTER TABLE {table.sql} SET LOGGED; and the same for its partitions.",
+            )
+
+
 def missing_indexes(checks: Iterable[Check]) -> list[str]:
     """The CREATE INDEX for each link whose children a rule finds only by reading the whole
     table."""
@@ -79,14 +95,15 @@ def _plain(name: str) -> str:
 
 
 def _needs(plan: Plan) -> Iterator[tuple[tuple[Table, str], Check]]:
+    locks = Locks(plan)
     for check in plan.checks:
         if check.deferred or not check.local:
             yield (check.table, "SELECT"), check
         for walk in filter(None, (*check.reads, *check.message_reads)):
             yield (walk[-1].table, "SELECT"), check
         for link in () if plan.warns else (walk[-1].link for walk in check.reads if walk):
-            scope = plan.scope(link)
-            if scope.exclusive or not scope.firm:
-                yield (scope.table, "UPDATE"), check
-            if scope.exclusive and not link.firm:
+            lock = locks.of(link)
+            if lock.key and (lock.exclusive or not lock.firm):
+                yield (lock.table, "UPDATE"), check
+            if lock.key and not link.constraint and (lock.exclusive or not lock.has_parent):
                 yield (link.child, "UPDATE"), check

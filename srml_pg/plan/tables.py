@@ -27,6 +27,8 @@ class Column:
     virtual: bool = False
     """Generated when it is read, so a trigger sees NULL in it."""
     is_array: bool = False
+    default: str | None = field(compare=False, default=None)
+    """Its default, where that is a constant."""
     sortable: bool = True
     """Its type has a B-tree operator class of its own, unlike `json` or `point`."""
 
@@ -37,6 +39,11 @@ class Column:
     def of(self, alias: str) -> str:
         """The column as an operand. A domain over an enum has no operators of its own."""
         return f"{alias}.{self.sql}" + (f"::{self.base}" if self.type.labels is not None else "")
+
+    def as_key(self, alias: str, key: Column) -> str:
+        """The column as an operand that is compared with values of `key`, which it refers to."""
+        padded = "bpchar" in (self.base, key.base) and self.base != key.base
+        return f"{alias}.{self.sql}::{key.key_type}" if padded else self.of(alias)
 
     @property
     def key_type(self) -> str:
@@ -52,6 +59,8 @@ class ForeignKey:
     parent_columns: tuple[str, ...]
     firm: bool
     """Validated and not deferrable, so no row is ever without its parent."""
+    temporal: bool = False
+    """Its last column is a PERIOD, which must be covered and need not be equal."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +82,10 @@ class Table:
     referenced_by: tuple[tuple[str, str], ...] = field(compare=False, default=(), repr=False)
     partitions: tuple[tuple[str, str, str], ...] = field(compare=False, default=(), repr=False)
     """Schema, name and relkind of the partitions at every level."""
+    partition_key: tuple[str, ...] = field(compare=False, default=(), repr=False)
+    """The columns on which it depends, at any level, which partition a row belongs to."""
+    persistence: tuple[str, ...] = field(compare=False, default=("p",), repr=False)
+    """Each `relpersistence` that it or its partitions have."""
     utf8: bool = field(compare=False, default=True, repr=False)
     """The database's encoding is UTF8."""
     obstacle: str | None = field(compare=False, default=None, repr=False)

@@ -28,7 +28,7 @@ R = TypeVar("R")
 TEXT_FUNCTION = "srml._text"
 
 Report = dict[str, Any]
-"""A violation as in `reports`. Its key is still JSON text, so that no digit of it is lost."""
+"""A violation as in `plan.violations`. Its key is still JSON text, so that no digit is lost."""
 
 
 class Suspect(NamedTuple):
@@ -126,14 +126,19 @@ class Evaluation:
     def wanted(
         self, number: int, new: Image, old: Image | None, stored: Image | None
     ) -> Image | None:
-        """The one value that a rule would write to a row, or None if it would write nothing."""
+        """The one value that a rule would write to a row; or None and the cause, if a stamp cannot
+        be computed. None if there is nothing to write."""
         rule, dom = self.plan.checks[number], self.new_dom()
         assert isinstance(rule, BoundRule)
-        # On INSERT, PL/pgSQL's OLD reads as a row of NULLs, which is as good as none.
+        # On INSERT, PL/pgSQL's OLD reads as a row of NULLs.
+        inserted = not old or all(text is None for text in old)
         before = dom.rows(rule.table, [old], current=False)[0] if old else None
-        row = dom.unstored(rule.table, new, stored)
-        for _, value in Judge().corrections(rule.rule, row, before):
+        row = dom.unstored(rule.table, new, stored, rule.target if rule.on and inserted else None)
+        judge = Judge()
+        for _, value in judge.corrections(rule.rule, row, before):
             return [None if value is None else spell(value)]
+        for failure in judge.failures(rule.rule, row, before) if rule.on else ():
+            return [None, failure.cause]
         return None
 
     def report(self, check: Check, failure: Failure, key: str | None) -> Report:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -152,7 +153,8 @@ class Row(Node):
     def relatives(self, hop: Hop) -> list[Row]:
         if _slot(hop) not in self.loaded:
             self.dom.load(hop, [row for row in self.batch if _slot(hop) not in row.loaded])
-        return self.loaded[_slot(hop)][1]
+        found, hidden = self.loaded[_slot(hop)][1], self.dom.hidden
+        return [row for row in found if row not in hidden] if hidden else found
 
     def select(self, axis: str, test: NodeTest) -> Sequence[Node]:
         if isinstance(test, ColumnTest):
@@ -209,6 +211,9 @@ class MiniDom:
         self._text = text_function
         self._computed: dict[tuple[int, str], list[Value]] = {}
         self._known: dict[tuple[int, tuple[str | None, ...]], Row] = {}
+        self._unkeyed: dict[tuple[int, tuple[str | None, ...]], list[Row]] = {}
+        self.hidden: set[Row] = set()
+        """Rows that their relatives do not see, for now."""
         self._unstored: tuple[Row, Row] | None = None
 
     def rows(self, table: Table, images: Sequence[Image], *, current: bool = True) -> list[Row]:
@@ -219,12 +224,20 @@ class MiniDom:
             row = Row(self, shape, list(image), batch)
             if current and shape.identity:
                 self._known[id(shape), row.identity] = row
+            elif current:
+                self._unkeyed.setdefault((id(shape), tuple(image)), []).append(row)
         return batch
 
-    def unstored(self, table: Table, image: Image, stored: Image | None) -> Row:
-        """A row that is about to be written, seen by its relatives in place of `stored`."""
-        (row,) = self.rows(table, [image])
-        self._unstored = row, self.rows(table, [stored], current=False)[0] if stored else row
+    def unstored(
+        self, table: Table, image: Image, stored: Image | None, hidden: Column | None = None
+    ) -> Row:
+        """A row that is about to be written, seen by its relatives in place of `stored`. They see
+        nothing in its `hidden` column."""
+        row = seen = self.rows(table, [image])[0]
+        if hidden:
+            (seen,) = self.rows(table, [image], current=False)
+            seen.cell(hidden).write(None)
+        self._unstored = seen, self.rows(table, [stored], current=False)[0] if stored else row
         return row
 
     def compute(self, table: Table, recipe: Recipe, args: Sequence[Sequence[Value]]) -> list[Value]:
@@ -255,11 +268,12 @@ class MiniDom:
         if self.size > MAX_ROWS:
             raise Crowded
         shape, batch = self._shapes[hop.table], list[Row]()
+        met: Counter[object] = Counter()
         for text in texts:
             tick()
             number, image = json.loads(text)
             batch = batch if len(batch) < _BATCH else []
-            found[keys[number]].append(self._stored(shape, image, batch))
+            found[keys[number]].append(self._stored(shape, image, batch, met))
         if (
             self._unstored
             and shape is self._unstored[0].shape
@@ -285,9 +299,15 @@ class MiniDom:
             if at_home and new not in relatives:
                 relatives.insert(_place_among(relatives, new), new)
 
-    def _stored(self, shape: Shape, image: Image, batch: list[Row]) -> Row:
+    def _stored(self, shape: Shape, image: Image, batch: list[Row], met: Counter[object]) -> Row:
         if not shape.identity:
-            return Row(self, shape, image, batch)
+            # A row that the caller gave has no key to be known by, but equal rows are alike.
+            same = id(shape), tuple(image)
+            met[same] += 1
+            given = self._unkeyed.get(same, ())
+            return (
+                given[met[same] - 1] if met[same] <= len(given) else Row(self, shape, image, batch)
+            )
         key = id(shape), tuple([image[place] for place in shape.identity])
         if key not in self._known:
             self._known[key] = Row(self, shape, image, batch)

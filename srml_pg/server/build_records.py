@@ -54,7 +54,7 @@ def _bindings(member: Member) -> Iterator[dict[str, Any]]:
 def _rules(group: Group, member: Member) -> Iterator[dict[str, Any]]:
     checks = member.binding.checks if member.binding else ()
     bound = {check.id: check for check in checks if isinstance(check, BoundRule)}
-    slow = {c: why for _, objects in group.units for c, why in objects.verdicts.slow.items()}
+    slow = {c: why for _, unit in group.units for c, why in unit.verdicts.slow.items()}
     in_force = member.row.enforcement != "off"
     for position, rule in enumerate(member.parsed.definition.rules):
         check = bound.get(rule.id)

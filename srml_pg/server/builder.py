@@ -12,17 +12,20 @@ from typing import Any
 from srml_pg.errors import RuleSetError
 from srml_pg.plan.binder import Binding, bind
 from srml_pg.plan.catalog import Catalog, TableName
+from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.name_resolver import located
-from srml_pg.plan.plan import Plan
+from srml_pg.plan.plan import Plan, by_linked_tables
 from srml_pg.plan.privileges import by_owner, require_access
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.serializer import FORMAT, freeze
+from srml_pg.plan.tables import Table
 from srml_pg.rows.evaluator import Evaluation
 from srml_pg.server import stored_rulesets, table_records
 from srml_pg.server.database import fetch, query, texts
 from srml_pg.server.stored_rulesets import Parsed, Stored
 from srml_pg.triggers.generate import generate
-from srml_pg.triggers.objects import Form, Objects, digest
+from srml_pg.triggers.objects import Form, digest
+from srml_pg.triggers.unit import Unit
 
 TABLES = """
 SELECT c.oid FROM json_array_elements($1::json) AS t, pg_class c
@@ -43,6 +46,8 @@ _SHARING = f"""
 SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets WHERE enforcement <> 'off' AND _build IN (
     SELECT build FROM srml._bindings WHERE relation IN ({TABLES})
     UNION SELECT build FROM srml._builds WHERE objects && ARRAY({texts(2)}))"""
+
+_SOURCES = f"SELECT srml._built_from(s) FROM srml.rulesets s WHERE name IN ({texts(1)}) ORDER BY 1"
 
 
 @dataclass
@@ -76,29 +81,45 @@ class Group:
         return {t for m in self.members if m.row.enforcement != "off" for t in m.tables}
 
     @cached_property
-    def units(self) -> list[tuple[str, Objects]]:
-        """For each owner and enforcement, the owner and what runs as it."""
+    def units(self) -> list[tuple[str, Unit]]:
+        """For each set of linked tables, owner and enforcement: the owner, and what runs as it.
+
+        Tables that no rule links get objects of their own, so that a change to one leaves the
+        others alone.
+        """
         prefixes = dict(map(json.loads, fetch(_PREFIXES, [json.dumps(list(self.tables))])))
+        members = {m.row.name: m for m in self.members if m.row.enforcement != "off"}
+        checks = [check for m in members.values() if m.binding for check in m.binding.checks]
         units = []
-        for enforcement in ("enforce", "warn"):
-            members = [m for m in self.members if m.row.enforcement == enforcement]
-            logged = tuple(m.row.name for m in members if m.row.log_corrections)
-            checks = (check for m in members if m.binding for check in m.binding.checks)
-            for owner, own in by_owner(checks).items():
-                plan = Plan(own, enforcement == "warn", logged)
-                require_access(plan, owner, fetch)
-                prefix = f"{_prefix(owner, prefixes)}{plan.warns:d}"
-                units.append((owner, _objects(plan, prefix, members)))
+        for linked in by_linked_tables(checks):
+            peers = Plan(linked).tables
+            for warns in (False, True):
+                chosen = [c for c in linked if _warns(c, members[c.ruleset]) == warns]
+                for owner, own in by_owner(chosen).items():
+                    sources = [
+                        m for m in members.values() if any(c.ruleset == m.row.name for c in own)
+                    ]
+                    logged = tuple(m.row.name for m in sources if m.row.log_corrections)
+                    plan = Plan(own, warns, logged)
+                    require_access(plan, owner, fetch)
+                    prefix = f"{_prefix(owner, prefixes)}{warns:d}"
+                    units.append((owner, _unit(plan, prefix, sources, peers)))
         return units
+
+    @cached_property
+    def sources(self) -> list[str]:
+        """The functions that tell a restore which rule sets have their triggers already."""
+        in_force = list({c.ruleset for _, unit in self.units for c in unit.plan.checks})
+        return fetch(_SOURCES, [json.dumps(in_force)])
 
     @property
     def names(self) -> list[str]:
-        return [made.name for _, objects in self.units for made in objects.generated]
+        generated = (made for _, unit in self.units for made in unit.objects.generated)
+        return [*(made.name for made in generated), *self.sources]
 
     @cached_property
     def digest(self) -> str:
-        """Of all but the triggers, which come and go with partitions."""
-        return digest([(owner, objects.generated) for owner, objects in self.units], length=32)
+        return digest(self.names, length=32)
 
 
 def as_it_was(row: Stored) -> Member:
@@ -160,26 +181,24 @@ def _prefix(owner: str, in_use: dict[str, str]) -> str:
     return prefix
 
 
-def _objects(plan: Plan, prefix: str, members: list[Member]) -> Objects:
-    # Another owner's rule set must have no say in where this one's triggers look for functions.
-    rulesets = {check.ruleset for check in plan.checks}
-    members = [member for member in members if member.row.name in rulesets]
+def _warns(check: Check, member: Member) -> bool:
+    only_warns = isinstance(check, BoundRule) and check.rule.severity == "warning"
+    return only_warns or member.row.enforcement == "warn"
+
+
+def _unit(plan: Plan, prefix: str, members: list[Member], peers: tuple[Table, ...]) -> Unit:
+    """`members` are the plan's own. No other may decide where its triggers look for names."""
     path = tuple(schema for member in members for schema in member.row.search_path)
-    frozen = json.dumps(
-        {
-            "format": FORMAT,
-            # They tell a restore that this version's functions are already there.
-            "builds": [member.row.build for member in members],
-            "entries": freeze(plan),
-            "images": Evaluation(plan, fetch).images,
-        }
-    )
+    images = Evaluation(plan, fetch).images
+    frozen = json.dumps({"format": FORMAT, "entries": freeze(plan), "images": images})
     holder = f"{prefix}_plan_{digest(frozen, length=16)}"
-    objects = generate(plan, Form("srml", prefix, "_", holder, uses_sql(), path))
+    unit = generate(plan, Form("srml", prefix, "_", holder, uses_sql(), path, peers))
     names = ", ".join(member.row.name for member in members)
     body = f"BEGIN RETURN {literal(frozen)}; END"
-    objects.function(holder, "() RETURNS text", ["STABLE"], body, f"The rules of {names}", "public")
-    return objects
+    unit.objects.function(
+        holder, "() RETURNS text", ["STABLE"], body, f"The rules of {names}", "public", wrap=False
+    )
+    return unit
 
 
 def uses_sql() -> bool:

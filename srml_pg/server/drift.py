@@ -14,7 +14,7 @@ from srml_pg.server.database import fetch, holds, query
 from srml_pg.server.errors import fail
 from srml_pg.server.stored_rulesets import Stored
 from srml_pg.triggers.installed import differences
-from srml_pg.triggers.objects import Objects
+from srml_pg.triggers.unit import Unit
 
 Problem = tuple[str | None, str | None, str, str]
 
@@ -73,11 +73,12 @@ def drift() -> list[Problem]:
     return problems + [(None, s["relation"], f"trigger {s['tgname']}", "stale") for s in strays]
 
 
-def _problems(owner: str, objects: Objects) -> list[Problem]:
+def _problems(owner: str, unit: Unit) -> list[Problem]:
+    objects = unit.objects
     found = list(differences(fetch, objects, owner))
     for made in (made for made in objects.generated if made.access == "granted"):
         closed = "NOT has_function_privilege($1::name, to_regproc($2), 'EXECUTE')"
         if holds(closed, owner, objects.form.qualified(made.name)):
             found.append((None, f"function srml.{made.name}", "stale"))
-    names = ", ".join(sorted({check.ruleset for check in objects.plan.checks}))
+    names = ", ".join(sorted({check.ruleset for check in unit.plan.checks}))
     return [(names, *difference) for difference in found]

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from srml_pg.plan.catalog import Catalog
 from srml_pg.plan.quoting import identifier, literal
+from srml_pg.plan.resolved_names import name_of
 from srml_pg.server import build_records, cleanup
 from srml_pg.server.builder import GENERATED, TABLES, Group, Member, build
 from srml_pg.server.database import execute, fetch, query, texts
 from srml_pg.server.load_locks import keep_writers_out
 from srml_pg.triggers.installed import differences, hand_over, present_objects, present_triggers
 from srml_pg.triggers.objects import Generated, Objects, digest
+from srml_pg.triggers.unit import Unit
 
 _BUILDS = f"SELECT build::text, objects, digest FROM srml._builds WHERE build IN ({texts(1)}::uuid)"
 
@@ -48,11 +51,11 @@ def apply(
                 approve(member)
         earlier = _earlier(gone, (member for group in groups for member in group.members))
         new = {name for group in groups for name in group.names}
-        changed = [group for group in groups if force or not _stands(group, earlier)]
-        tables = {table for group in changed for table in group.tables}
-        if changed or gone:
-            attached = present_triggers(fetch, "srml", replaced)
-            tables |= {(t.schema, t.table) for t in attached if t.schema != "srml"}
+        units = [(owner, unit) for group in groups for owner, unit in group.units]
+        changed = [u for owner, u in units if force or not _stands(u, owner, bool(approve))]
+        tables = {name_of(table) for unit in changed for table in unit.plan.tables}
+        attached = present_triggers(fetch, "srml", replaced - new)
+        tables |= {(t.schema, t.table) for t in attached if t.schema != "srml"}
         # Only now, so that writers do not wait for the generator.
         if tables:
             keep_writers_out(tables)
@@ -65,11 +68,12 @@ def apply(
     build_records.forget(gone)
     for group in groups:
         build_records.record(group)
-    for group in groups:
-        for owner, objects in group.units:
-            if group in changed:
-                _create(objects, owner)
-            _attach(objects, enable=approve is not None)
+    for owner, unit in units:
+        if unit in changed:
+            _create(unit.objects, owner)
+        _attach(unit.objects, enable=approve is not None)
+    for name in (name for group in groups for name in group.sources):
+        _create_source(name)
     cleanup.retire((old | cleanup.left_over() if approve else old) - new)
     return groups
 
@@ -84,32 +88,56 @@ def _objects(builds: dict[str, Any]) -> set[str]:
     return {name for row in builds.values() for name in row["objects"] if name.startswith("_g")}
 
 
-def _stands(group: Group, earlier: dict[str, Any]) -> bool:
-    """Whether its functions, tables and types are all there as they would be generated now."""
-    builds = [earlier.get(member.row.build) for member in group.members]
-    return all(found and found["digest"] == group.digest for found in builds) and not any(
-        table is None
-        for owner, objects in group.units
-        for table, _, _ in differences(fetch, objects, owner)
-    )
+def _stands(unit: Unit, owner: str, with_triggers: bool) -> bool:
+    """Whether its objects are all there as they would be generated now. Triggers come and go with
+    partitions, which changes nothing else."""
+    found = differences(fetch, unit.objects, owner)
+    return not any(with_triggers or table is None for table, _, _ in found)
+
+
+def _create_source(name: str) -> None:
+    what = f"FUNCTION srml.{identifier(name)}"
+    execute(f"CREATE OR REPLACE {what}() RETURNS void LANGUAGE sql AS ''")
+    execute(f"COMMENT ON {what} IS 'Shows that the triggers of one version of a rule set are here'")
+    _depend_on_extension(what)
+
+
+def _depend_on_extension(function: str) -> None:
+    """So that DROP EXTENSION leaves no trigger behind to call what is gone."""
+    if query("SELECT FROM pg_extension WHERE extname = 'srml'"):
+        execute(f"ALTER {function} DEPENDS ON EXTENSION srml")
+
+
+def _execute_create(made: Generated) -> None:
+    """To check a rule's SQL would be to use it, which a label that this transaction has added to
+    an enum does not allow."""
+    if made.kind != "FUNCTION" or " LANGUAGE sql " not in " ".join(made.create.split()):
+        execute(made.create)
+        return
+    (checking,) = fetch("SELECT current_setting('check_function_bodies')", ())
+    execute("SET LOCAL check_function_bodies = off")
+    execute(made.create)
+    query("SELECT set_config('check_function_bodies', $1, true)", checking)
 
 
 def _create(objects: Objects, owner: str) -> None:
     present = present_objects(fetch, "srml", [made.name for made in objects.generated])
-    is_extension = bool(query("SELECT FROM pg_extension WHERE extname = 'srml'"))
     created: list[Generated] = []
     for made in objects.generated:
         what = f"{made.kind} {objects.form.qualified(made.name)}"
         # A table's or a type's name has a hash of its columns, so one that exists is right.
         if made.kind == "FUNCTION" or made.name not in present:
-            execute(made.create)
+            _execute_create(made)
             created.append(made)
         execute(f"COMMENT ON {what} IS {literal(made.comment)}")
-        if made.kind == "FUNCTION" and is_extension:
-            # So that DROP EXTENSION leaves no trigger behind to call what is gone.
-            execute(f"ALTER {what} DEPENDS ON EXTENSION srml")
+        if made.kind == "FUNCTION":
+            _depend_on_extension(what)
     for statement in hand_over(objects, created, owner):
         execute(statement)
+    # Triggers may have been off, or gone, while rows changed.
+    for made in objects.generated:
+        if made.definer and re.search("_reset_[0-9a-f]+$", made.name):
+            execute(f"SELECT {objects.form.qualified(made.name)}()")
 
 
 def _attach(objects: Objects, *, enable: bool) -> None:

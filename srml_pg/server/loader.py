@@ -102,7 +102,7 @@ def rebuild() -> None:
     if in_force := [row for row in rows if row.enforcement != "off"]:
         lock_rulesets()
         members = list(map(as_it_was, in_force))
-        apply(members, [])
+        apply(members, [], force=True)
         for member in members:
             _warn(member, {rule.id for rule in member.parsed.definition.rules})
 

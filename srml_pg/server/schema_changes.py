@@ -114,9 +114,9 @@ def _texts(check: Check) -> set[str]:
 
 
 def _calls(groups: list[Group], rescans: list[Rescan]) -> Iterator[str]:
-    for objects in (objects for group in groups for _, objects in group.units):
-        for table in objects.plan.tables if rescans else ():
-            function, oid = objects.form.qualified(rescan_function(objects, table)), _oid(table)
+    for unit in (unit for group in groups for _, unit in group.units):
+        for table in unit.plan.tables if rescans else ():
+            function, oid = unit.form.qualified(rescan_function(unit, table)), _oid(table)
             yield from (f"SELECT {function}({p or 'NULL'})" for of, p in rescans if of == oid)
 
 

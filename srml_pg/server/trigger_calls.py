@@ -28,13 +28,13 @@ def evaluation(plan: str) -> Evaluation:
 
 
 def judge(plan: str, suspects: str) -> list[str]:
-    rules, listed = evaluation(plan), json.loads(suspects)
-    if not rules.plan.warns:
-        return list(map(_json, rules.judge(listed)))
-    from srml_pg.rows.warn_mode import rehearse
+    return list(map(_json, evaluation(plan).judge(json.loads(suspects))))
 
-    reports = rules.in_parts(listed, lambda dom, part: rehearse(rules, rules.suspects(dom, part)))
-    return list(map(_json, reports))
+
+def simulate(plan: str, suspects: str, at_commit: bool) -> list[str]:
+    from srml_pg.rows import warn_mode
+
+    return list(map(_json, warn_mode.simulate(evaluation(plan), json.loads(suspects), at_commit)))
 
 
 def wanted(

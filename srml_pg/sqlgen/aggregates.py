@@ -18,7 +18,7 @@ from srml_pg.sqlgen.operators import numeric_operand
 from srml_pg.sqlgen.query import Query
 from srml_pg.sqlgen.relatives import COUNT, MOST_ROWS, distinct_on
 from srml_pg.sqlgen.sequences import added, count, uniform, values
-from srml_pg.sqlgen.sets import Many, Part, order_by, prepared, reduced, value_of
+from srml_pg.sqlgen.sets import Many, Part, order_by, prepared, reduced, totalled, value_of
 from srml_pg.sqlgen.terms import ABSENT, Single, Term, after, choose, folded, lift, merged, settled
 from srml_pg.sqlgen.text_casts import parsed
 
@@ -38,10 +38,10 @@ def _sum(query: Query, part: Part) -> Term:
     item = uniform(many.item)
     if item.never:
         return after(reduced(query, many, ())[1], ABSENT)
-    (sql,), faults = reduced(query, many, ["sum({v})"], v=item.sql)
     size = Size(item.size.limit * MOST_ROWS, item.size.scale)
     if item.size.type in ("int2", "int4"):
         size = Size(2**63, type="int8")
+    sql, faults = totalled(query, many, "sum", size.type, item.sql)
     return Term(Kind.NUMBER, sql, faults, nulls=(sql,), size=size)
 
 
@@ -76,12 +76,16 @@ def _best(name: str, query: Query, many: Many) -> Term:
     item = uniform(many.item)
     if item.never:
         return after(reduced(query, many, ())[1], ABSENT)
-    aggregate, value = f"{name}({{v}})", item.sql
+    many, value = many.checking(_not_nan(item)), item.sql
     if item.kind is Kind.BOOLEAN:
         aggregate = "bool_and({v})" if name == "min" else "bool_or({v})"
-    elif item.kind in (Kind.TEXT, Kind.UUID):
-        aggregate, value = f"{aggregate}::{item.kind}", by_code_point(text_of(item))
-    (sql,), faults = reduced(query, many.checking(_not_nan(item)), [aggregate], v=value)
+        (sql,), faults = reduced(query, many, [aggregate], v=value)
+    else:
+        type = item.size.type if item.kind is Kind.NUMBER else str(item.kind)
+        if item.kind in (Kind.TEXT, Kind.UUID):
+            type, value = 'text COLLATE "C"', by_code_point(text_of(item))
+        sql, faults = totalled(query, many, "min" if name == "min" else "max", type, value)
+        sql += "::uuid" if item.kind is Kind.UUID else ""
     return Term(item.kind, sql, faults, nulls=(sql,), size=replace(item.size, nan=False))
 
 

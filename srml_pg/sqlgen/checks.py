@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from srml_pg.engine.facets import constraints
 from srml_pg.expressions.tree import Message
@@ -54,20 +55,28 @@ class FailureSql:
     """For a failed assertion, the columns that it read as NULL, with commas between."""
 
 
-def holds(check: Check, query: Query) -> str:
+Verdicts = Callable[[BoundRule, Query], list[Verdict]]
+"""Gives the verdict of each instance of a rule."""
+
+
+def translated(rule: BoundRule, query: Query) -> list[Verdict]:
+    return [verdict(rule, instance, context_of(rule, query)) for instance in rule.rule.instances]
+
+
+def holds(check: Check, query: Query, verdicts_of: Verdicts = translated) -> str:
     """True if the row surely keeps `check`, else false. Raises Unsupported."""
     with query.attempt():
         if isinstance(check, BoundField):
             return _limited(_field_holds(check, _field_value(check, query)))
-        return _limited(_rule_holds(check, _verdicts(check, query)))
+        return _limited(_rule_holds(check, verdicts_of(check, query)))
 
 
-def correction(rule: BoundRule, query: Query) -> Correction:
+def correction(rule: BoundRule, query: Query, verdicts_of: Verdicts = translated) -> Correction:
     """When the rule's target must be written, and with what. Raises Unsupported."""
     if rule.target is None or rule.rule.asserts:
         raise Unsupported("it has no value to write")
     with query.attempt():
-        verdicts = _verdicts(rule, query)
+        verdicts = verdicts_of(rule, query)
         nothing = f"NULL::{rule.target.base}"
         values = [each.value() if each.value else nothing for each in verdicts]
         if rule.rule.match_any:
@@ -87,17 +96,18 @@ def correction(rule: BoundRule, query: Query) -> Correction:
         )
 
 
-def failures(check: Check, query: Query) -> list[FailureSql]:
+def failures(check: Check, query: Query, verdicts_of: Verdicts = translated) -> list[FailureSql]:
     """Every way in which `check` can fail, in the evaluator's order. Raises Unsupported."""
     with query.attempt():
         if isinstance(check, BoundField):
             found = [_field_failure(check, query)]
-        elif check.rule.match_any:
-            verdicts = _verdicts(check, query)
-            doubts = case([(each.doubted, each.cause) for each in verdicts[1:]], verdicts[0].cause)
-            found = [_failure(check, 0, query, _rule_holds(check, verdicts), doubts)]
         else:
-            found = [_failure(check, n, query) for n in range(len(check.rule.instances))]
+            verdicts = verdicts_of(check, query)
+            if check.rule.match_any:
+                first, *rest = verdicts
+                cause = case([(each.doubted, each.cause) for each in rest], first.cause)
+                verdicts = [replace(first, holds=_rule_holds(check, verdicts), cause=cause)]
+            found = [_failure(check, n, judged, query) for n, judged in enumerate(verdicts)]
         for each in found:
             _limited(each.when + each.expected + each.cause + each.absent + "".join(each.message))
         return found
@@ -109,36 +119,23 @@ def _limited(sql: str) -> str:
     return sql
 
 
-def _verdicts(rule: BoundRule, query: Query) -> list[Verdict]:
-    return [verdict(rule, instance, context_of(rule, query)) for instance in rule.rule.instances]
-
-
 def _rule_holds(rule: BoundRule, verdicts: list[Verdict]) -> str:
     return (any_of if rule.rule.match_any else all_of)(*(each.holds for each in verdicts))
 
 
-def _failure(
-    rule: BoundRule, index: int, query: Query, kept: str | None = None, cause: str | None = None
-) -> FailureSql:
-    instance, at = rule.rule.instances[index], context_of(rule, query)
-    judged = verdict(rule, instance, at)
-    cause = cause or judged.cause
-    found = absent = NULL
+def _failure(rule: BoundRule, index: int, judged: Verdict, query: Query) -> FailureSql:
+    found = NULL
     if rule.target:
         found = spelled(rule.target, f"{query.row}.{rule.target.sql}", query.text_function)
-    if rule.rule.asserts and at.nulls:
-        names = (_text(pick(any_of(*when), literal(name))) for name, when in at.nulls.items())
-        some = any_of(*(when for each in at.nulls.values() for when in each))
-        computed = "true" if cause == NULL else infix(cause, "IS", NULL)
-        absent = pick(all_of(computed, some), f"concat_ws(', ', {', '.join(names)})")
+    computed = "true" if judged.cause == NULL else infix(judged.cause, "IS", NULL)
     return FailureSql(
-        untrue(kept or judged.holds),
+        untrue(judged.holds),
         index,
         _text(found),
         _text(judged.expected),
-        _message(instance.message, context_of(rule, query)),
-        _text(cause),
-        _text(absent),
+        _message(rule.rule.instances[index].message, context_of(rule, query)),
+        _text(judged.cause),
+        _text(pick(computed, judged.absent)),
     )
 
 

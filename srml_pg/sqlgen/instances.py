@@ -18,8 +18,10 @@ from srml_pg.sqlgen.logic import (
     NULL,
     TRUE,
     all_of,
+    any_of,
     case,
     either,
+    infix,
     is_true,
     one_of,
     pick,
@@ -42,6 +44,8 @@ class Verdict:
     """The expected value's spelling."""
     value: Callable[[], str] | None = None
     """Gives the expected value to write. None where it never differs."""
+    absent: str = NULL
+    """For an assertion, the columns that it read as NULL, with commas between."""
 
     @property
     def doubted(self) -> str:
@@ -51,13 +55,16 @@ class Verdict:
 
 def context_of(rule: BoundRule, query: Query) -> Translator:
     row = Row(rule.table, query.row, stale=rule.rule.on == {"delete"})
-    variables = {OLD: Row(rule.table, query.old, stale=True)} if query.old else {}
+    variables = {OLD: Row(rule.table, query.old, query.has_old, stale=True)} if query.old else {}
     return Translator(query, row, row, rule.target, variables)
 
 
 def verdict(rule: BoundRule, instance: Instance, at: Translator) -> Verdict:
     if rule.rule.asserts or rule.target is None:
-        return _over(at.decision(instance.expr), lambda test: Verdict(is_true(test.true)))
+        judged = _over(at.decision(instance.expr), lambda test: Verdict(is_true(test.true)))
+        names = [pick(any_of(*when), f"{literal(name)}::text") for name, when in at.nulls.items()]
+        listed = f"concat_ws(', ', {', '.join(names)})"
+        return replace(judged, absent=pick(infix(listed, "<>", "''"), listed) if names else NULL)
     text_function = at.query.text_function
     found = read(rule.target, f"{at.query.row}.{rule.target.sql}", text_function)
     place = Place(rule.target, found, text_function)

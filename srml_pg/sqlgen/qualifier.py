@@ -11,6 +11,7 @@ _NAME = r'(?:[A-Za-z_][A-Za-z0-9_]*|"(?:[^"]|"")+")'
 _TOKEN = rf"""(?x)
     (?P<space>\s+)
   | (?P<constant>E?'(?:[^']|'')*' | \(-[0-9.]+(?:e-?[0-9]+)?\) | [0-9][0-9.]*(?:e-?[0-9]+)?)
+  | (?P<field>(?<=\))\.{_NAME} | \$[0-9]+)
   | (?P<pinned>OPERATOR\({_NAME}\.[-+*/<>=~!%|&^@\#]+\))
   | (?P<qualified>{_NAME}(?:\.{_NAME})+)
   | (?P<name>{_NAME})
@@ -19,8 +20,8 @@ _TOKEN = rf"""(?x)
   | (?P<other>.)
 """
 
-_WORDS = "AND OR NOT IS NULL TRUE FALSE CASE WHEN THEN ELSE END COLLATE ANY ALL ARRAY EPOCH"
-_SYNTAX = "COALESCE GREATEST LEAST EXTRACT"
+_WORDS = "AND OR NOT IS NULL TRUE FALSE CASE WHEN THEN ELSE END COLLATE ANY ALL ARRAY EPOCH TG_OP"
+_SYNTAX = "COALESCE GREATEST LEAST EXTRACT ROW"
 """Written like functions, but part of the grammar."""
 
 
@@ -28,6 +29,14 @@ def tokens(sql: str) -> Iterator[tuple[str, str]]:
     """The sort and the text of each token of generated SQL."""
     for match in re.finditer(_TOKEN, sql):
         yield str(match.lastgroup), match.group()
+
+
+def renamed(sql: str, alias: str, other: str) -> str:
+    """`sql` with the columns of `alias` taken from `other`."""
+    return "".join(
+        other + text[len(alias) :] if sort == "qualified" and text.startswith(f"{alias}.") else text
+        for sort, text in tokens(sql)
+    )
 
 
 def pinned(sql: str) -> str:

@@ -2,16 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Literal
 
 from srml_pg.engine.cancellation import tick
+from srml_pg.plan.checks import Link
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import Unsupported
 from srml_pg.sqlgen.qualifier import tokens
 
 MAX_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class Children:
+    """The rows that `link` puts under the alias `parent`, themselves called `alias`."""
+
+    link: Link
+    parent: str
+    alias: str
+
+
+@dataclass(frozen=True)
+class Total:
+    """An aggregate over a row's children, to which each child contributes by itself."""
+
+    link: Link
+    function: Literal["sum", "count", "min", "max"]
+    type: str
+    value: str
+    """SQL for the contribution of the child `r`. It is NULL for one that does not count."""
+
+
+Keeper = Callable[["Scope", Sequence[Total]], "list[str] | None"]
+"""Gives SQL for totals that it keeps up to date, or None if they must be computed each time."""
 
 
 @dataclass(eq=False)
@@ -27,6 +53,10 @@ class Scope:
     """True where an outer join to `start` found a row."""
     joins: dict[str, tuple[str, str]] = field(default_factory=dict)
     """The alias and the clause of each join, by what it computes."""
+    children: Children | None = None
+    """What it scans, where that is just the children of one row."""
+    filters: list[tuple[str, ...]] = field(default_factory=list)
+    """For each time that it is read, the conditions without which a row counts for nothing."""
 
     @property
     def clauses(self) -> list[str]:
@@ -53,6 +83,12 @@ class Query:
         self.old = old
         self.text_function = text_function
         self.relation = relation
+        self.has_old = "true"
+        """False where `old` is there, but is all NULL because the row is being inserted."""
+        self.keeper: Keeper | None = None
+        self.scopes: list[Scope] = []
+        self.parents: dict[str, tuple[str, Link]] = {}
+        """For the alias of each joined parent, the alias of its child and the link."""
         self._top = Scope(0)
         self._depth = 0
         self._steps = 0
@@ -90,7 +126,12 @@ class Query:
 
     def scope(self) -> Scope:
         self._depth += 1
-        return Scope(self._depth)
+        self.scopes.append(Scope(self._depth))
+        return self.scopes[-1]
+
+    def aliases_in(self, sql: str) -> set[str]:
+        names = (text.partition(".")[0] for sort, text in tokens(sql) if sort != "constant")
+        return {name for name in names if name in self._owners or name in (self.row, self.old)}
 
     def alias(self, scope: Scope, letter: str = "s") -> str:
         self._counts[letter] += 1
@@ -105,6 +146,7 @@ class Query:
         """Join the rows of `inner` to those of `outer`."""
         outer.joins[inner.start] = ("", f"LEFT JOIN {inner.start} ON {inner.link}")
         outer.joins.update(inner.joins)
+        inner.filters.append(())
         self._owners = {name: outer if s is inner else s for name, s in self._owners.items()}
 
     def join(self, beside: str, key: str, clause: Callable[[str], str]) -> str:

@@ -12,7 +12,7 @@ from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.columns import null_probe, read
 from srml_pg.sqlgen.logic import TRUE, Unsupported, all_of, any_of, infix
 from srml_pg.sqlgen.number_ranges import Size
-from srml_pg.sqlgen.query import Query, Scope
+from srml_pg.sqlgen.query import Children, Query, Scope
 from srml_pg.sqlgen.sets import Many, Order, all_faults, order_by, reduced, rows
 from srml_pg.sqlgen.terms import ABSENT, Choice, Row, Single, Term, choose
 from srml_pg.sqlgen.trees import DISTANCE, reachable
@@ -52,6 +52,7 @@ def parent_of(query: Query, row: Row, link: Link) -> Row:
         f"{relation} {link.matches('', row.alias)}",
         lambda alias: f"LEFT JOIN {relation} {alias} ON {link.matches(alias, row.alias)}",
     )
+    query.parents[alias] = row.alias, link
     return Row(link.parent, alias, has_key(alias, link.parent_key), row.only, row.faults)
 
 
@@ -63,6 +64,7 @@ def children_of(query: Query, row: Row, link: Link) -> Many:
         relation = f"(SELECT {alias}.*, true AS {_THERE} FROM {relation} {alias})"
     scope.start = f"{relation} {alias}"
     scope.link = f"({link.matches(row.alias, alias)})"
+    scope.children = Children(link, row.alias, alias)
     scope.arrived = has_key(alias, link.child_key) if link.child_key else f"{alias}.{_THERE}"
     parent = replace(row, exists=TRUE, only=TRUE, faults=())
     key = _key(link.child)

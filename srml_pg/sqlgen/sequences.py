@@ -19,10 +19,12 @@ from srml_pg.sqlgen.sets import (
     Part,
     evaluated,
     item_of,
+    kept_total,
     prepared,
     presence,
     reduced,
     rows,
+    totalled,
     value_of,
 )
 from srml_pg.sqlgen.terms import (
@@ -59,6 +61,9 @@ def some_item(query: Query, parts: Sequence[Part], test: Test) -> Term:
 def _some(query: Query, many: Many, test: Test) -> Term:
     result = test(many.item)
     many = many.checking(result.faults).where(settled(result).true)
+    # Without a filter the first child decides, and an index finds that at once.
+    if (many.keep or many.stages) and (kept := kept_total(query, many, "count", "int8", TRUE)):
+        return boolean(infix(kept[0], ">", "0"), kept[1])
     if many.stages:
         (found,), faults = reduced(query, many, ["bool_or({v})"], v=TRUE)
         return boolean(found, faults)
@@ -75,7 +80,7 @@ def count(query: Query, parts: Sequence[Part]) -> Term:
     def counted(part: Part) -> Term:
         if not isinstance(part, Many):
             return Term(Kind.NUMBER, pick(presence(part), "1", "0"), size=Size(1, type="int4"))
-        (found,), faults = reduced(query, part, ["count({v})"], v=marked(part.item))
+        found, faults = totalled(query, part, "count", "int8", marked(part.item))
         return Term(Kind.NUMBER, found, faults, size=COUNT)
 
     faults, parts = prepared(query, parts)

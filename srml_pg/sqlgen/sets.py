@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from srml_pg.sqlgen.error_guards import Fault, Faults, cause_of, fires, in_order, only_if
-from srml_pg.sqlgen.logic import TRUE, Unsupported, all_of
-from srml_pg.sqlgen.query import Query, Scope
+from srml_pg.sqlgen.logic import TRUE, Unsupported, all_of, infix, pick, untrue
+from srml_pg.sqlgen.qualifier import renamed
+from srml_pg.sqlgen.query import Query, Scope, Total
 from srml_pg.sqlgen.terms import (
     ABSENT,
     Row,
@@ -114,6 +116,7 @@ def nested(query: Query, outer: Many, inner: Many) -> Many:
 
 def rows(many: Many, keep: Sequence[str]) -> str:
     """The FROM and WHERE clauses."""
+    many.scope.filters.append(tuple(keep))
     where = all_of(many.scope.link, *keep)
     clauses = [f"FROM {many.scope.start}", *many.scope.clauses]
     return " ".join(clauses if where == TRUE else [*clauses, f"WHERE {where}"])
@@ -156,11 +159,53 @@ def reduced(
         return [], many.faults
     select = f"SELECT {_listed(outer)} FROM (SELECT {_listed(inner)} {rows(many, early)}) {alias}"
     join = query.lateral(select, many.scope)
-    faults = [
-        Fault(f"{join}.f{n}", _cause(many, stage), False, any(f.unsure for f in stage.faults))
-        for n, stage in enumerate(many.stages, 1)
-    ]
-    return [f"{join}.a{n + 1}" for n in range(len(aggregates))], in_order(many.faults, faults)
+    fired = [f"{join}.f{n + 1}" for n in range(len(many.stages))]
+    return [f"{join}.a{n + 1}" for n in range(len(aggregates))], _faults(many, fired)
+
+
+def totalled(
+    query: Query, many: Many, function: Literal["sum", "count", "min", "max"], type: str, value: str
+) -> tuple[str, Faults]:
+    """One aggregate of `value` over `many`: as a running total if it can be, and else by a scan."""
+    return kept_total(query, many, function, type, value) or _only(
+        reduced(query, many, [f"{function}({{v}})"], v=value)
+    )
+
+
+def kept_total(
+    query: Query, many: Many, function: Literal["sum", "count", "min", "max"], type: str, value: str
+) -> tuple[str, Faults] | None:
+    """The aggregate from the query's keeper, if what each row contributes depends on it alone.
+
+    A row with a fault contributes to a count of such rows instead. So NaN and infinity, which
+    could never be subtracted again, stay out of a sum.
+    """
+    children = many.scope.children
+    if not (query.keeper and children):
+        return None
+    faulty = [fires(only_if(all_of(*stage.keep), stage.faults)) for stage in many.stages]
+    counts = all_of(*many.keep, *map(untrue, faulty))
+    wanted = [(function, type, pick(counts, value))]
+    wanted += [("count", "int8", pick(each, TRUE)) for each in faulty]
+    if any(query.aliases_in(sql) - {children.alias} for _, _, sql in wanted):
+        return None
+    totals = [Total(children.link, f, t, renamed(sql, children.alias, "r")) for f, t, sql in wanted]
+    if not (found := query.keeper(many.scope, totals)):
+        return None
+    return found[0], _faults(many, [infix(count, ">", "0") for count in found[1:]])
+
+
+def _only(result: tuple[list[str], Faults]) -> tuple[str, Faults]:
+    return result[0][0], result[1]
+
+
+def _faults(many: Many, fired: Sequence[str]) -> Faults:
+    """Those of a set, given for each stage the condition that some item has one."""
+    own = (
+        Fault(when, _cause(many, stage), False, any(f.unsure for f in stage.faults))
+        for when, stage in zip(fired, many.stages, strict=True)
+    )
+    return in_order(many.faults, own)
 
 
 def all_faults(query: Query, many: Many) -> Faults:

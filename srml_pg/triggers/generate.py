@@ -2,136 +2,231 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from srml_pg.errors import RuleSetError
 from srml_pg.plan.checks import Check
-from srml_pg.plan.plan import Plan
-from srml_pg.plan.quoting import identifier, literal
+from srml_pg.plan.plan import Plan, first_hops
+from srml_pg.plan.quoting import identifier, literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import after, before
-from srml_pg.triggers.judging import AT_COMMIT
-from srml_pg.triggers.objects import AS_OWNER, BY_INDEX, Form, Objects
-from srml_pg.triggers.rows import Code
+from srml_pg.triggers import (
+    after_statement,
+    before_row,
+    locks,
+    log,
+    queue,
+    queue_handler,
+    readers,
+    rule_functions,
+    totals,
+    verdicts,
+    written_rows,
+)
+from srml_pg.triggers.changes import TRANSITIONS, Written
+from srml_pg.triggers.objects import AS_OWNER, BY_INDEX, Form
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.unit import Unit
+from srml_pg.triggers.warn_mode import never_failing
 
-_TRANSITIONS = {
-    "insert": "NEW TABLE AS srml_new",
-    "update": "OLD TABLE AS srml_old NEW TABLE AS srml_new",
-    "delete": "OLD TABLE AS srml_old",
+_REFERENCING = {
+    "insert": "REFERENCING NEW TABLE AS srml_new ",
+    "update": "REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_new ",
+    "delete": "REFERENCING OLD TABLE AS srml_old ",
+    "truncate": "",
 }
 
 
-def generate(plan: Plan, form: Form) -> Objects:
-    objects = Objects(plan, form)
+def generate(plan: Plan, form: Form) -> Unit:
+    unit = Unit(plan, form)
+    for check in plan.checks:
+        _require_deferrable(check)
+    rule_functions.translate(unit)
     for table in plan.tables:
-        before.correct_new(objects, table)
-        _truncate(objects, table)
-        for event in _TRANSITIONS:
-            _after(objects, table, event)
+        if not plan.warns:
+            before_row.add_trigger(unit, table)
+            _log(unit, table)
+        _before_delete(unit, table)
+        _after_statement(unit, table)
         if form.evaluator:
-            _rescan(objects, table)
-    return objects
+            _rescan(unit, table)
+        elif table.kind == "p":
+            _for_later_partitions(unit, table)
+    queue_handler.add_triggers(unit)
+    if form.evaluator and unit.totals:
+        _drop_totals(unit)
+    return unit
 
 
-def rescan_function(objects: Objects, table: Table) -> str:
+def rescan_function(unit: Unit, table: Table) -> str:
     """Takes a partition or the table, whose rows it judges as new; or NULL, for rows lost."""
-    return objects.name(table, "rescan")
+    return unit.objects.name(table, "rescan")
 
 
-def _after(objects: Objects, table: Table, event: str) -> None:
-    events = [check for check in objects.plan.checks_on(table) if event in check.on]
-    deferred = [check for check in events if check.deferred]
-    for check in deferred:
-        _require_deferrable(check, event)
-    # A rule that reads the children of a deleted row must run before a cascade takes them away.
-    early = [c for c in events if event == "delete" and c not in deferred and _reads_children(c)]
-    rest = [check for check in events if check not in (*deferred, *early)]
-    timing = f"AFTER {event.upper()}"
-
-    code, write = Code(objects), after.statement_write(table, event)
-    if bare := event != "delete" and not rest and _only_computes(objects, table):
-        after.enforce_bare(code, write)
-    else:
-        after.enforce(code, write, rest)
-    if name := _trigger_function(code, table, event, bare=bare):
-        _on_each_level(objects, table, name, timing, f"REFERENCING {_TRANSITIONS[event]} ")
-        if table.kind == "p" and not objects.form.evaluator:
-            _for_later_partitions(objects, table, event, rest)
-    for checks, role in ((deferred, "late"), (early, "early")):
-        code = Code(objects)
-        after.judge_events(
-            code, after.row_write(code, table, event), checks, at_commit=role == "late"
-        )
-        if name := _trigger_function(code, table, f"{event}_{role}"):
-            each = AT_COMMIT if role == "late" else "FOR EACH ROW"
-            objects.trigger((table.schema, table.name), name, timing, each, first=role == "early")
-
-
-def _require_deferrable(check: Check, event: str) -> None:
-    cascades = any(walk and not walk[0].up and walk[0].link.constraint for walk in check.reads)
-    if event == "update" and check.table.kind == "p":
-        cause = "PostgreSQL defers no UPDATE trigger for a row that moves between partitions"
-    elif event == "delete" and cascades:
+def _require_deferrable(check: Check) -> None:
+    cascades = any(not hop.up and hop.link.constraint for hop in first_hops(check))
+    if check.deferred and "delete" in check.on and cascades:
         cause = "by the commit, a foreign key has left a deleted row no children to read"
-    else:
+        raise RuleSetError(
+            f"it cannot be deferred on delete: {cause}", rule=check.id, line=check.line
+        )
+
+
+def _after_statement(unit: Unit, table: Table) -> None:
+    plan, checks = unit.plan, verdicts.on_written_rows(unit, table)
+    if not (plan.is_linked(table) or plan.warns):
+        # No rule looks beyond the written row, so no statement need be known to be under way.
+        if checks and _only_computes(unit, table):
+            write = lambda body: written_rows.judge_without_settings(unit, body, table)  # noqa: E731
+            function = _trigger_function(
+                unit, table, "after", write, ["SECURITY DEFINER"], ends=False
+            )
+        else:
+            function = _function_for_statements(unit, table, lambda body: None)
+        events = {
+            e
+            for c in plan.checks_on(table)
+            if c in checks or c.deferred
+            for e in c.on or ("insert", "update")
+        }
+        for event in (event for event in TRANSITIONS if event in events):
+            _on_each_level(
+                unit, table, event, f"AFTER {event.upper()}", function, _REFERENCING[event]
+            )
         return
-    raise RuleSetError(f"it cannot be deferred on {event}: {cause}", rule=check.id, line=check.line)
+    word = literal(queue.word(unit, table))
+    timing = "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE"
+    _on_each_level(unit, table, "begin", timing, f"{queue.announcer(unit)}({word})")
+
+    def finished(body: Body) -> None:
+        queue.end(body, f"{word} || left(TG_OP, 1) || ' '")
+
+    function = _function_for_statements(unit, table, finished)
+    for event in TRANSITIONS:
+        _on_each_level(unit, table, event, f"AFTER {event.upper()}", function, _REFERENCING[event])
+
+    def truncated(body: Body) -> None:
+        after_statement.rejudge(unit, body, table)
+
+    function = _trigger_function(unit, table, "truncate", truncated, AS_OWNER, first=finished)
+    _on_each_level(unit, table, "truncate", "AFTER TRUNCATE", function)
 
 
-def _for_later_partitions(objects: Objects, table: Table, event: str, events: list[Check]) -> None:
+def _function_for_statements(unit: Unit, table: Table, first: Callable[[Body], None]) -> str:
+    """STABLE, so that its own queries see the database as the statement first saw it, which the
+    running totals need. All that must be current is read by the functions that it calls."""
+
+    def write(body: Body) -> None:
+        after_statement.enforce(unit, body, table, TRANSITIONS)
+
+    return _trigger_function(
+        unit, table, "after", write, ("STABLE", *AS_OWNER, BY_INDEX), first=first
+    )
+
+
+def _only_computes(unit: Unit, table: Table) -> bool:
+    return all(
+        rule_functions.needs_no_settings(unit, check) and not (check.on or check.deferred)
+        for check in unit.plan.checks_on(table)
+    )
+
+
+def _before_delete(unit: Unit, table: Table) -> None:
+    """Rules on delete that cannot wait for the end of the statement, by when rows have gone."""
+    deletes = [c for c in verdicts.on_written_rows(unit, table) if "delete" in c.on]
+
+    def judge(checks: list[Check], rows: str, body: Body) -> None:
+        with body.when(written_rows.in_force(unit, table)):
+            if "TG_RELID" in rows or rows == table.sql:
+                after_statement.require_all_rows(unit, body, regclass(table.schema, table.name))
+            if not all(check.local for check in checks) and not unit.plan.warns:
+                locks.require_current_snapshot(unit, body)
+                readers.lock_reads(unit, body, checks, readers.of_source(f"{rows} AS r", body))
+            written_rows.judge_event(unit, body, table, Written(old=rows), checks, may_wait=False)
+
+    if early := list(filter(written_rows.is_early, deletes)):
+        old = unit.row_source(table, "OLD")
+        function = _trigger_function(
+            unit, table, "deleting", lambda body: judge(early, old, body), (*AS_OWNER, BY_INDEX)
+        )
+        on = (table.schema, table.name)
+        unit.objects.trigger(on, "deleting", "AFTER DELETE", "FOR EACH ROW", function, first=True)
+    if deletes:
+        rows = _rows_in(table, "TG_RELID")
+        function = _trigger_function(
+            unit, table, "emptying", lambda body: judge(deletes, rows, body), AS_OWNER
+        )
+        _on_each_level(unit, table, "emptying", "BEFORE TRUNCATE", function)
+
+
+def _log(unit: Unit, table: Table) -> None:
+    if any(rule.table == table and log.is_logged(unit, rule) for rule in unit.plan.corrections):
+        write = lambda body: log.confirm(unit, body, table)  # noqa: E731
+        function = _trigger_function(unit, table, "confirm", write, AS_OWNER, ends=False)
+        for event in ("insert", "update"):
+            rows = _REFERENCING["insert"]
+            _on_each_level(
+                unit, table, f"confirm_{event}", f"AFTER {event.upper()}", function, rows
+            )
+
+
+def _for_later_partitions(unit: Unit, table: Table) -> None:
     """With no event trigger to equip a new partition, a row trigger stands in: PostgreSQL copies
     it to each one. It is switched off on those that have statement triggers."""
-    code = Code(objects)
-    _guard_against_truncate(code, table)
-    after.enforce(code, after.row_write(code, table, event), events)
-    if name := _trigger_function(code, table, f"{event}_row"):
-        on = (table.schema, table.name)
-        trigger = objects.trigger(on, name, f"AFTER {event.upper()}", "FOR EACH ROW")
-        for schema, leaf, kind in table.partitions:
-            if kind == "r":
-                copy = replace(trigger, schema=schema, table=leaf, enabled=False)
-                disable = f"ALTER TABLE {copy.on} DISABLE TRIGGER {identifier(copy.name)}"
-                objects.triggers.append(replace(copy, create=disable))
+    new, old = (unit.row_source(table, row) for row in ("NEW", "OLD"))
+    events = {"insert": Written(new=new), "update": Written(new, old), "delete": Written(old=old)}
+
+    def write(body: Body) -> None:
+        _guard_against_truncate(unit, body, table)
+        after_statement.enforce(unit, body, table, events)
+
+    function = _trigger_function(unit, table, "after_row", write, (*AS_OWNER, BY_INDEX))
+    on, timing = (table.schema, table.name), "AFTER INSERT OR UPDATE OR DELETE"
+    trigger = unit.objects.trigger(on, "row", timing, "FOR EACH ROW", function)
+    for schema, leaf, kind in table.partitions:
+        if kind == "r":
+            copy = replace(trigger, schema=schema, table=leaf, enabled=False)
+            disable = f"ALTER TABLE {copy.on} DISABLE TRIGGER {identifier(copy.name)}"
+            unit.objects.triggers.append(replace(copy, create=disable))
 
 
-def _guard_against_truncate(code: Code, table: Table) -> None:
+def _guard_against_truncate(unit: Unit, body: Body, table: Table) -> None:
     """PostgreSQL does not copy TRUNCATE triggers, so a partition gets them with its first write."""
-    for trigger in code.objects.triggers:
-        if trigger.on == table.sql and " TRUNCATE ON " in trigger.create:
-            head, _, tail = trigger.create.rpartition(f" ON {table.sql}\n")
-            head = head.replace("CREATE TRIGGER", "CREATE OR REPLACE TRIGGER", 1)
+    for trigger in unit.objects.triggers:
+        if trigger.on == table.sql and trigger.timing.split()[1] == "TRUNCATE":
+            head = f"CREATE OR REPLACE TRIGGER {identifier(trigger.name)} {trigger.timing} ON"
+            tail = f"EXECUTE FUNCTION {trigger.call}"
             found = f"t.tgrelid = TG_RELID AND t.tgname = {literal(trigger.name)}"
-            with code.body.when(f"NOT EXISTS (SELECT FROM pg_trigger AS t WHERE {found})"):
-                parts = f"{literal(head)}, 'ON', TG_RELID::regclass, {literal(tail)}"
-                code.body.add(f"EXECUTE concat_ws(' ', {parts});")
+            with body.when(f"NOT EXISTS (SELECT FROM pg_trigger AS t WHERE {found})"):
+                body.add(
+                    f"EXECUTE concat_ws(' ', {literal(head)}, TG_RELID::regclass, {literal(tail)});"
+                )
 
 
-def _truncate(objects: Objects, table: Table) -> None:
-    code = Code(objects)
-    after.recheck(code, table)
-    if name := _trigger_function(code, table, "truncate", by_index=False):
-        _on_each_level(objects, table, name, "AFTER TRUNCATE")
-    deletes = [check for check in objects.plan.checks_on(table) if "delete" in check.on]
-    if deletes:
-        code = Code(objects)
-        after.require_all_rows(code, table)
-        write = after.Write(table, "delete", "", _rows_in(table, "TG_RELID"))
-        after.judge_events(code, write, deletes, at_commit=False)
-        if name := _trigger_function(code, table, "emptying", by_index=False):
-            _on_each_level(objects, table, name, "BEFORE TRUNCATE")
-
-
-def _rescan(objects: Objects, table: Table) -> None:
+def _rescan(unit: Unit, table: Table) -> None:
     """For schema changes that add, remove or rewrite rows without firing any trigger."""
-    code = Code(objects)
-    with code.body.when("part IS NULL"):
-        after.recheck(code, table)
-        code.body.add("RETURN;")
-    after.require_all_rows(code, table)
-    after.enforce(code, after.Write(table, "rewrite", _rows_in(table, "part"), ""), [])
-    comment = f"Judges rows of {table.label} that a schema change brought, altered or removed"
-    name = rescan_function(objects, table)
-    objects.function(name, "(part oid) RETURNS void", AS_OWNER, code.body.text(), comment)
+    body = Body()
+    with never_failing(unit, body, table), body.when("part IS NULL"):
+        after_statement.rejudge(unit, body, table)
+        body.otherwise()
+        after_statement.require_all_rows(unit, body, regclass(table.schema, table.name))
+        after_statement.enforce(unit, body, table, {"rewrite": Written(_rows_in(table, "part"))})
+    verdicts.refuse(unit, body)
+    queue.work_off(unit, body)
+    note = f"Judges rows of {table.label} that a schema change brought, altered or removed"
+    name = rescan_function(unit, table)
+    unit.objects.function(name, "(part oid) RETURNS void", AS_OWNER, body.text(), note)
+
+
+def _drop_totals(unit: Unit) -> None:
+    """For `srml._drop_totals`, which finds it by the end of its name."""
+
+    def write(body: Body) -> None:
+        for lock in unit.totals:
+            body.add(totals.drop_all(unit, lock))
+
+    table, note = unit.plan.tables[0], "Has the running totals computed from the rows again"
+    unit.objects.step(table, "reset", "() RETURNS void", note, write, options=AS_OWNER)
 
 
 def _rows_in(table: Table, relation: str) -> str:
@@ -141,49 +236,34 @@ def _rows_in(table: Table, relation: str) -> str:
     return f"(SELECT * FROM {table.sql} AS t WHERE t.tableoid IN ({leaves}))"
 
 
-def _only_computes(objects: Objects, table: Table) -> bool:
-    """Whether all that a write to `table` sets off is arithmetic on the written rows."""
-    plan = objects.plan
-    checks = plan.readers(table)
-    # The writer must be able to name our helpers and the columns' types.
-    reachable = bool(objects.form.evaluator) or objects.form.schema == table.schema
-    built_in = not any(column.base.startswith('"') for column in plan.columns[table])
-    return (
-        reachable
-        and built_in
-        and not plan.warns
-        and all(
-            check.local
-            and len(check.message_reads) <= 1
-            and not (
-                check.deferred or check.ruleset in plan.logged or check in objects.verdicts.slow
-            )
-            and not any(column.type.float_bits for column in check.reads[()])
-            for check in checks
-        )
-    )
-
-
-def _reads_children(check: Check) -> bool:
-    return any(walk and not walk[0].up for walk in check.reads)
-
-
 def _trigger_function(
-    code: Code, table: Table, role: str, by_index: bool = True, bare: bool = False
-) -> str | None:
-    if not code.body:
-        return None
-    code.body.add("RETURN NULL;")
-    name = code.objects.name(table, role)
-    linked = code.plan.is_linked(table)
-    options: tuple[str, ...] = (*AS_OWNER, BY_INDEX) if by_index and linked else AS_OWNER
-    options = () if bare else options
-    comment = f"Keeps the rules that read {table.label}"
-    code.objects.function(name, "() RETURNS trigger", options, code.body.text(), comment)
-    return name
+    unit: Unit,
+    table: Table,
+    role: str,
+    write: Callable[[Body], None],
+    options: Sequence[str],
+    *,
+    first: Callable[[Body], None] = lambda body: None,
+    ends: bool = True,
+) -> str:
+    """With `ends`, it raises the violations that `write` has found, and works off the queues."""
+
+    def whole(body: Body) -> None:
+        first(body)
+        with never_failing(unit, body, table):
+            write(body)
+        if ends:
+            verdicts.refuse(unit, body)
+            queue.work_off(unit, body)
+        body.add("RETURN NULL;")
+
+    note = f"Keeps the rules that read {table.label}"
+    return unit.objects.step(table, role, "() RETURNS trigger", note, whole, options=options) + "()"
 
 
-def _on_each_level(objects: Objects, table: Table, name: str, timing: str, rows: str = "") -> None:
+def _on_each_level(
+    unit: Unit, table: Table, role: str, timing: str, call: str, rows: str = ""
+) -> None:
     """A statement trigger fires only on the table that the statement names."""
     for schema, relation, *_ in ((table.schema, table.name), *table.partitions):
-        objects.trigger((schema, relation), name, timing, f"{rows}FOR EACH STATEMENT")
+        unit.objects.trigger((schema, relation), role, timing, f"{rows}FOR EACH STATEMENT", call)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from srml_pg.plan.plan import Plan
 from srml_pg.plan.quoting import dollar_quoted, identifier
 from srml_pg.plan.tables import Table
-from srml_pg.rows.check_queries import Verdicts
+from srml_pg.triggers.plpgsql import Body, wrapped
 
 SAFE_PATH = "SET search_path = pg_catalog, pg_temp"
 
@@ -22,10 +21,13 @@ JIT compilation."""
 BY_INDEX = "SET enable_seqscan = off"
 """A plan cached while a table was small would go on scanning it after it has grown."""
 
+Access = Literal["owner", "granted", "public"]
+"""Who has an object: the plan's owner alone; or the installer, and the owner or all may call it."""
+
 
 @dataclass(frozen=True)
 class Form:
-    """What differs between the extension and a compiled script."""
+    """All that differs between the extension and a compiled script."""
 
     schema: str
     prefix: str
@@ -38,9 +40,11 @@ class Form:
     """False sends every row to Python, which is how the two are compared."""
     search_path: tuple[str, ...] = ()
     """More schemas in which the tables' own triggers may expect to find their objects."""
+    peers: tuple[Table, ...] = ()
+    """More tables, to which other plans link these. A write to one may set off corrections here."""
 
     @property
-    def stamp(self) -> str:
+    def version(self) -> str:
         """A function that is created anew whenever the rules change."""
         return self.evaluator or self.helpers + "refuse"
 
@@ -53,12 +57,11 @@ class Form:
 
 @dataclass(frozen=True)
 class Generated:
-    kind: Literal["TYPE", "SEQUENCE", "TABLE", "VIEW", "FUNCTION"]
+    kind: Literal["TYPE", "TABLE", "VIEW", "FUNCTION"]
     name: str
     create: str
     comment: str
-    access: Literal["owner", "granted", "public"] = "owner"
-    """Who has it: the plan's owner alone; or the installer, and the owner or anyone may call it."""
+    access: Access = "owner"
     body: str | None = None
     definer: bool = False
 
@@ -68,7 +71,8 @@ class Trigger:
     schema: str
     table: str
     name: str
-    function: str
+    timing: str
+    call: str
     create: str
     enabled: bool = True
 
@@ -93,21 +97,23 @@ def budgeted(stem: str, *distinct: object) -> str:
     return f"{stem.encode()[:54].decode(errors='ignore')}_{digest(stem, *distinct)}"
 
 
+def trigger_name(role: str, call: str, first: bool = False) -> str:
+    return budgeted(f"{'0' if first else '~'}srml_{role}", call)
+
+
 class Objects:
     """Collects what one plan needs, as generated code asks for it."""
 
-    def __init__(self, plan: Plan, form: Form) -> None:
-        self.plan = plan
+    def __init__(self, form: Form) -> None:
         self.form = form
-        python = form.evaluator is not None
-        self.verdicts = Verdicts(plan, form.helper("text"), python=python, use_sql=form.use_sql)
         self.triggers: list[Trigger] = []
         self._generated: dict[str, Generated] = {}
+        self._begun: set[str] = set()
 
     @property
     def generated(self) -> list[Generated]:
-        """In an order in which they can be created."""
-        order = ("TYPE", "SEQUENCE", "TABLE", "VIEW", "FUNCTION")
+        """In an order in which they can be created: each function after those that it calls."""
+        order = ("TYPE", "TABLE", "VIEW", "FUNCTION")
         return sorted(self._generated.values(), key=lambda made: order.index(made.kind))
 
     def name(self, table: Table, role: str, *distinct: object) -> str:
@@ -115,17 +121,21 @@ class Objects:
         stem = f"{self.form.prefix}_{short}_{role}"
         return budgeted(stem, table.schema, table.name, *distinct)
 
-    def has(self, name: str) -> bool:
-        return name in self._generated
-
     def add(self, made: Generated) -> str:
         self._generated.setdefault(made.name, made)
         return self.form.qualified(made.name)
 
-    def table(self, table: Table, role: str, columns: str, comment: str) -> str:
-        """Bookkeeping. It matters only to running transactions, so it need not survive a crash."""
-        name = self.name(table, role, columns)
-        create = f"CREATE UNLOGGED TABLE {self.form.qualified(name)} ({columns})"
+    def add_first(self, made: Sequence[Generated]) -> None:
+        self._generated = {each.name: each for each in made} | self._generated
+
+    def type(self, table: Table, role: str, fields: str, comment: str) -> str:
+        name = self.name(table, role, fields)
+        create = wrapped(f"CREATE TYPE {self.form.qualified(name)} AS ({fields})")
+        return self.add(Generated("TYPE", name, create, comment))
+
+    def table(self, name: str, columns: str, comment: str) -> str:
+        """Bookkeeping. Losing it costs only time, so it need not survive a crash."""
+        create = wrapped(f"CREATE UNLOGGED TABLE {self.form.qualified(name)} ({columns})")
         return self.add(Generated("TABLE", name, create, comment))
 
     def function(
@@ -135,30 +145,50 @@ class Objects:
         options: Sequence[str],
         body: str,
         comment: str,
-        access: Literal["owner", "granted", "public"] = "owner",
+        access: Access = "owner",
+        language: str = "plpgsql",
+        wrap: bool = True,
     ) -> str:
         head = f"CREATE OR REPLACE FUNCTION {self.form.qualified(name)}{signature}"
-        create = "\n".join([head, "LANGUAGE plpgsql", *options, f"AS {dollar_quoted(body)}"])
+        head = wrapped(f"{head} LANGUAGE {language} {' '.join(options)}".rstrip())
+        body = wrapped(body) if wrap else body
+        create = f"{head} AS {dollar_quoted(body)}"
         definer = "SECURITY DEFINER" in options
         return self.add(Generated("FUNCTION", name, create, comment, access, body, definer))
 
-    def trigger(
+    def step(
         self,
-        on: tuple[str, str],
-        function: str,
-        timing: str,
-        rest: str,
-        *,
-        first: bool = False,
+        table: Table,
+        role: str,
+        signature: str,
+        comment: str,
+        write: Callable[[Body], object],
+        *distinct: object,
+        options: Sequence[str] = (),
+        access: Access = "owner",
+    ) -> str:
+        """A function that `write` fills in the first time that it is asked for.
+
+        With no options it runs as its caller does, which is as the owner and on a safe path.
+        """
+        name = self.name(table, role, signature, *distinct)
+        if name not in self._begun:
+            self._begun.add(name)
+            write(body := Body())
+            self.function(name, signature, options, body.text(), comment, access)
+        return self.form.qualified(name)
+
+    def trigger(
+        self, on: tuple[str, str], role: str, timing: str, rest: str, call: str, first: bool = False
     ) -> Trigger:
-        """Triggers fire in name order. Ours go last, to see what the table's own have done."""
-        role = function.removeprefix(self.form.prefix).rpartition("_")[0]
-        name = budgeted(f"{'0' if first else '~'}srml{role}", function)
+        """`call` is a qualified function with its arguments. Triggers fire in the order of their
+        names, and ours go last, to see what the table's own have done."""
+        name = trigger_name(role, call, first)
         kind = "CONSTRAINT TRIGGER" if "DEFERRABLE" in rest else "TRIGGER"
         create = (
-            f"CREATE {kind} {identifier(name)}\n"
-            f"{timing} ON {identifier(on[0])}.{identifier(on[1])}\n"
-            f"{rest} EXECUTE FUNCTION {self.form.qualified(function)}()"
+            f"CREATE {kind} {identifier(name)} {timing} ON"
+            f" {identifier(on[0])}.{identifier(on[1])}\n"
+            f"{rest} EXECUTE FUNCTION {call}"
         )
-        self.triggers.append(Trigger(*on, name, function, create))
+        self.triggers.append(Trigger(*on, name, timing, call, wrapped(create)))
         return self.triggers[-1]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from srml_pg.plan.plan import by_name
 from srml_pg.plan.quoting import identifier
-from srml_pg.triggers import explaining
-from srml_pg.triggers.body import Body
-from srml_pg.triggers.objects import SAFE_PATH, Generated, Objects
-from srml_pg.triggers.rows import Rows, select_list
+from srml_pg.triggers import reports
+from srml_pg.triggers.keys import select_list
+from srml_pg.triggers.objects import SAFE_PATH, Generated
+from srml_pg.triggers.plpgsql import Body, wrapped
+from srml_pg.triggers.rule_functions import Calls
+from srml_pg.triggers.unit import Unit
 
 _RESULT = (
     "ruleset text, rule text, relation text, key jsonb, target text, found text, expected text, "
@@ -15,18 +17,20 @@ _RESULT = (
 )
 
 
-def add_violations_function(objects: Objects) -> None:
+def add_violations_function(unit: Unit) -> None:
     """Like `srml.violations`, it runs with the caller's rights, so it reveals nothing."""
-    body, plan = Body(), objects.plan
+    body, plan, objects = Body(), unit.plan, unit.objects
     for table in dict.fromkeys(check.table for check in plan.checks if not check.on):
-        checks = [check for check in plan.checks_on(table) if not check.on]
-        found = explaining.violations(objects, Rows(table, f"{table.sql} AS r"), checks)
+        checks, calls = [check for check in plan.checks_on(table) if not check.on], Calls(unit)
+        holds = calls.holds(checks)
+        suspects = unit.batches(table, f"{table.sql} AS r{calls.joins} WHERE NOT {holds}")
+        found = f"{reports.function(unit, table)}(s.news, NULL, {unit.numbers(checks)})"
         body.add(
-            "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule',\n"
-            "concat(v ->> 'schema', '.', v ->> 'table'), nullif(v -> 'key', 'null'),\n"
-            "v ->> 'target', v ->> 'found', v ->> 'expected',\n"
-            "concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')\n"
-            f"FROM ({found}) AS s;"
+            "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule', concat(v ->> 'schema', '.', v"
+            " ->> 'table'),\n"
+            "  nullif(v -> 'key', 'null'), v ->> 'target', v ->> 'found', v ->> 'expected',\n"
+            "  concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')\n"
+            f"FROM ({suspects}) AS s(news), unnest({found}) AS v;"
         )
     objects.function(
         objects.form.helpers + "violations",
@@ -38,13 +42,13 @@ def add_violations_function(objects: Objects) -> None:
     )
 
 
-def add_anchors(objects: Objects) -> None:
+def add_anchors(unit: Unit) -> None:
     """Has PostgreSQL refuse to drop or retype a column that the triggers' text depends on, and
     name the rules when it does. A view depends on all that it selects."""
-    for table in objects.plan.tables:
-        columns = by_name(objects.plan.columns[table])
-        readers = objects.plan.readers(table)
-        name = objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
+    for table in unit.plan.tables:
+        columns = by_name(unit.plan.columns[table])
+        readers = unit.plan.readers(table)
+        name = unit.objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
         sources = [table.sql]
         if any(walk and c.table_at(walk) == table for c in readers for walk in c.reads):
             # Dropping a partition would take rows from under their relatives' rules.
@@ -53,8 +57,8 @@ def add_anchors(objects: Objects) -> None:
             ]
         listed = select_list("r", columns)
         query = "\nUNION ALL ".join(f"SELECT {listed} FROM {s} AS r WHERE false" for s in sources)
-        create = f"CREATE VIEW {objects.form.qualified(name)} AS {query}"
+        create = wrapped(f"CREATE VIEW {unit.form.qualified(name)} AS {query}")
         comment = (
             f"Keeps the columns of {table.label} that rules read from being dropped or retyped"
         )
-        objects.add(Generated("VIEW", name, create, comment))
+        unit.objects.add(Generated("VIEW", name, create, comment))

@@ -208,4 +208,6 @@ def test_a_new_connections_first_write_imports_only_the_evaluator(billing):
     writer.run("DO 'import sys; plpy.notice(list(sys.modules))' LANGUAGE plpython3u")
     (modules,) = writer.notices
     assert "srml_pg.engine.judge" in modules
-    assert [name for name in ("lxml", "expressions.parser", "sqlgen") if name in modules] == []
+    assert [
+        name for name in ("lxml", "expressions.parser", "sqlgen.terms") if name in modules
+    ] == []

@@ -152,7 +152,14 @@ def test_an_old_violation_of_another_deferred_rule_blocks_nothing(billing):
 
 
 def test_what_cannot_wait_for_the_commit_is_refused(billing):
-    billing.run("CREATE TABLE split (id int PRIMARY KEY) PARTITION BY RANGE (id)")
-    for root, event, check in (("split", "update", "id > 0"), ("invoice", "delete", "empty(line)")):
-        with pytest.raises((psycopg.Error, RuleSetError), match=f"cannot be deferred on {event}"):
-            billing.load(rule(root, "r", on=event, check=check, deferred="true"))
+    with pytest.raises((psycopg.Error, RuleSetError), match="cannot be deferred on delete"):
+        billing.load(rule("invoice", "r", on="delete", check="empty(line)", deferred="true"))
+
+
+def test_a_deferred_rule_on_update_sees_a_row_that_moves_between_partitions(site):
+    site.run("""CREATE TABLE split (id int PRIMARY KEY) PARTITION BY RANGE (id);
+                CREATE TABLE low PARTITION OF split FOR VALUES FROM (0) TO (10);
+                CREATE TABLE high PARTITION OF split DEFAULT; INSERT INTO split VALUES (1)""")
+    site.load(rule("split", "grows", on="update", check="id > $old/id", deferred="true"))
+    site.run("UPDATE split SET id = 20; BEGIN; UPDATE split SET id = 2")
+    assert names(site.refused("COMMIT")) == ["grows"]

@@ -4,13 +4,7 @@ import pytest
 
 from tests.forms import rule
 from tests.triggers.billing import TOTAL, add, names, totals
-
-
-def trigger(site, name, timing, table, body):
-    site.run(f"""CREATE FUNCTION "f{name}"() RETURNS trigger LANGUAGE plpgsql
-        AS $$BEGIN {body}; END$$;
-                 CREATE TRIGGER "{name}" {timing} ON {table} FOR EACH ROW
-                     EXECUTE FUNCTION "f{name}"()""")
+from tests.triggers.user_triggers import trigger
 
 
 @pytest.mark.parametrize("name", ["a", "~~last"])

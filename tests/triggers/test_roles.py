@@ -165,33 +165,25 @@ def test_a_long_evaluation_can_be_cancelled(billing):
         billing.run(add(1, 1))
 
 
-@pytest.mark.parametrize("granted", [False, True])
-def test_a_writer_cannot_vouch_for_a_total(billing, clerk, granted):
-    """Not by replaying a real voucher, and not by making one up with a grant on its sequence."""
-    billing.load(TOTAL)
-    billing.run("""
-        GRANT SELECT, UPDATE ON invoice TO clerk; CREATE TABLE heard (voucher text);
-        GRANT INSERT ON heard TO clerk;
-        CREATE FUNCTION overhear() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
-            INSERT INTO heard VALUES (current_setting('srml.voucher')); RETURN NULL; END$$;
-        CREATE TRIGGER overhear AFTER UPDATE ON invoice EXECUTE FUNCTION overhear()""")
-    billing.run(add(1, 5))
-    voucher = billing.value("SELECT voucher FROM heard")
-    clerk.execute(add(2, 5))
-    if granted:
-        named = (
-            "SELECT oid::regclass::text FROM pg_class WHERE relkind = 'S' AND relname ~ 'voucher'"
-        )
-        billing.run(f"GRANT ALL ON SEQUENCE {billing.value(named)} TO clerk")
-        clerk.execute("SELECT setval(%s, %s)", (billing.value(named), int(voucher.split(":")[1])))
-    clerk.execute("""
-        CREATE TEMP TABLE lever (); CREATE FUNCTION own.pull() RETURNS trigger LANGUAGE plpgsql
-        AS 'BEGIN UPDATE public.invoice SET total = 777 WHERE id = 1; RETURN NULL; END';
-        CREATE TRIGGER pull AFTER INSERT ON lever EXECUTE FUNCTION own.pull();
-        GRANT USAGE ON SCHEMA own TO PUBLIC""")
-    clerk.execute("SELECT set_config('srml.voucher', %s, false)", (voucher,))
-    clerk.execute("INSERT INTO lever DEFAULT VALUES")
-    assert totals(billing) == [5, 5, 0]
+@pytest.mark.parametrize("forged", ["* ", "", "{words}"])
+def test_a_writer_who_forges_the_settings_changes_only_the_timing(billing, clerk, forged):
+    billing.load(TOTAL, CAP, rule("line", "kept", on="delete", check="false"))
+    billing.run("INSERT INTO line (invoice_id, amount) SELECT 1, 1 FROM generate_series(1, 100)")
+    billing.run("GRANT SELECT, UPDATE, DELETE ON invoice, line TO clerk")
+    heard = f"{add(2, 0)} RETURNING current_setting('srml.under_way')"
+    words = clerk.execute(heard).fetchone()[0]
+    assert words
+    forge = f"""SELECT set_config('srml.under_way', '{forged.format(words=words)}', false),
+        set_config('srml.has_summed', 'on', false), set_config('srml.deferred', '7', false),
+        set_config('srml.suspended', format(' %s ', 'line'::regclass::oid), false)"""
+    clerk.execute(forge)
+    clerk.execute(
+        f"WITH a AS ({add(1, 5)} RETURNING set_config('srml.under_way', '', true)) UPDATE invoice"
+        " SET total = 777"
+    )
+    assert totals(billing) == [105, 0, 0]
+    assert names(refused(clerk, add(1, 900))) == ["cap"]
+    assert names(refused(clerk, "DELETE FROM line WHERE invoice_id = 2")) == ["kept"]
 
 
 def test_a_hostile_path_changes_nothing_for_rules_on_one_row(billing, clerk):

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import psycopg
 
-from srml_pg.triggers import locking
+from srml_pg.triggers import locks
 from tests.forms import rule, site_for
 from tests.triggers.billing import BALANCE, CREDIT, CURRENCY, TABLES, TOTAL, add
 from tests.triggers.interleaving import LEVELS
@@ -112,7 +112,7 @@ def test_invariants_survive(billing):
 
 
 def test_they_do_not_survive_without_the_locks(request, monkeypatch):
-    monkeypatch.setattr(locking, "take", lambda code, locks: None)
+    monkeypatch.setattr(locks, "_lock", lambda *arguments: arguments[-1].add("RETURN true;"))
     site = site_for("compiled", request)
     site.run(TABLES)
     site.load(*RULES)

@@ -1,0 +1,165 @@
+"""Steps 2 to 5 in order: what happens once a statement has changed a table's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+from srml_pg.plan.checks import Check
+from srml_pg.plan.plan import by_update
+from srml_pg.plan.quoting import literal, regclass
+from srml_pg.plan.tables import Table
+from srml_pg.triggers import corrections, locks, queue, totals, verdicts, written_rows
+from srml_pg.triggers.changes import TRANSITIONS, Changes, Written
+from srml_pg.triggers.keys import Keys
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.readers import Spread, Woken
+from srml_pg.triggers.unit import Unit
+from srml_pg.triggers.warn_mode import if_relatives_can_be_read
+
+
+def enforce(unit: Unit, body: Body, table: Table, events: Mapping[str, Written]) -> None:
+    """Keeps every invariant that a write can affect, and judges its rules with `on`."""
+    if unit.plan.is_linked(table) and not unit.plan.warns:
+        locks.require_current_snapshot(unit, body)
+    changes = Changes(unit, body, table, events)
+    with if_relatives_can_be_read(unit, body, table):
+        # Only a statement's own trigger sees each change exactly once, as a delta must be seen.
+        spread, counts = Spread(unit, body), events is TRANSITIONS
+        if not counts:
+            _drop_totals(unit, body, table, changes)
+        spread.start(changes, with_deltas=counts)
+        woken = spread.finish()
+        _forget_keys(unit, body, changes)
+        _settle(unit, body, spread, woken)
+    written_rows.judge(unit, body, changes)
+    changes.write()
+
+
+def rejudge(unit: Unit, body: Body, table: Table) -> None:
+    """Keeps the invariants after rows have gone without a trace, as by TRUNCATE.
+
+    It takes no lock on a key: whoever removed the rows has locked out every reader of the table.
+    """
+    readers = [
+        check
+        for check in unit.plan.checks
+        if not check.on and any(walk and check.table_at(walk) == table for walk in check.reads)
+    ]
+    everyone = {}
+    with if_relatives_can_be_read(unit, body, table):
+        for root in dict.fromkeys(check.table for check in readers):
+            require_all_rows(unit, body, regclass(root.schema, root.name))
+            keys = everyone[root] = Keys(
+                body.variable("keys", f"{unit.identity(root).sql}[]"), unit.identity(root)
+            )
+            key = keys.type.of("r", root.identity)
+            body.add(f"SELECT array_agg(DISTINCT {key}) INTO {keys.sql} FROM {root.sql} AS r;")
+        for lock in () if unit.plan.warns else unit.locks.in_order:
+            if any(holder == table for holder, _ in lock.holders):
+                body.add(
+                    f"DELETE FROM {totals.lock_table(unit, lock)} AS m WHERE"
+                    f" {locks.unused(unit, lock, 'm')};"
+                )
+            if any(total.link.child == table for total in unit.totals.get(lock, ())):
+                require_all_rows(unit, body, totals.lock_table(unit, lock))
+                body.add(totals.drop_all(unit, lock))
+        woken = {check: Woken(everyone[check.table], locked=False) for check in readers}
+        _settle(unit, body, Spread(unit, body), woken)
+
+
+def require_all_rows(unit: Unit, body: Body, relation: str) -> None:
+    """A scan of a whole table must not miss rows that are newer than the snapshot."""
+    if not unit.plan.warns:
+        with body.when(locks.OLD_SNAPSHOT):
+            body.add(f"PERFORM {unit.form.helper('require_fresh')}({literal(relation)});")
+
+
+def _drop_totals(unit: Unit, body: Body, table: Table, changes: Changes) -> None:
+    for lock in unit.locks.in_order:
+        for link in dict.fromkeys(
+            t.link for t in unit.totals.get(lock, ()) if t.link.child == table
+        ):
+            keys = changes.keys(None, link.child_key, unit.key_type(lock.table, lock.key))
+            locks.recount(unit, body, lock, keys)
+
+
+def _forget_keys(unit: Unit, body: Body, changes: Changes) -> None:
+    """Removes the lock rows of keys that the write may have taken out of use."""
+    for lock in () if unit.plan.warns else unit.locks.in_order:
+        for table, columns in lock.holders:
+            if table == changes.table:
+                type = unit.key_type(lock.table, lock.key)
+                keys = changes.keys(columns, columns, type, ["update", "delete"])
+                with body.when(keys.present):
+                    locks.forget(unit, body, lock, keys)
+
+
+def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -> None:
+    """Corrects the woken rows, queues those of deferred rules, and judges the others."""
+    rules = [rule for rule in unit.plan.corrections if rule in woken and by_update(rule)]
+    correcting = [] if unit.plan.warns else [rule for rule in rules if not rule.deferred]
+    deferred = [check for check in dict.fromkeys([*rules, *woken]) if check.deferred]
+    settled: dict[Table, str] = {}
+    # Unions are made out here, because the verdicts below may use them again.
+    groups = {
+        t: [r for r in correcting if r.table == t]
+        for t in dict.fromkeys(r.table for r in correcting)
+    }
+    keys = {table: spread.union(woken[rule].keys for rule in own) for table, own in groups.items()}
+    if changing := dict.fromkeys(woken[check].keys.present for check in (*correcting, *deferred)):
+        with body.when(" OR ".join(changing)):
+            queue.begin(body, queue.CORRECTING)
+            for table, own in groups.items():
+                locked = str(all(woken[rule].locked for rule in own)).lower()
+                arguments = f"{keys[table].sql}, {_among(unit, own, woken)}, {locked}, true, true"
+                settled[table] = body.variable("settled", "bool")
+                with body.when(keys[table].present if len(changing) > 1 else None):
+                    body.add(
+                        f"{settled[table]} := {corrections.function(unit, table)}({arguments});"
+                    )
+            for table, each, checks in _by_keys(deferred, woken):
+                with body.when(each.present):
+                    queue.add(
+                        unit,
+                        body,
+                        table,
+                        "commit",
+                        unit.numbers(checks),
+                        keys=each.sql,
+                        patient="false",
+                    )
+            queue.end_correcting(body)
+    for table, each, checks in _by_keys(correcting, woken):
+        _judge(unit, body, table, each, checks, f"NOT {settled[table]} AND {each.present}")
+    for table, each, checks in _by_keys(
+        (c for c in woken if c not in (*correcting, *deferred)), woken
+    ):
+        _judge(unit, body, table, each, checks, each.present)
+
+
+def _judge(
+    unit: Unit, body: Body, table: Table, keys: Keys, checks: list[Check], when: str
+) -> None:
+    with body.when(when):
+        verdicts.collect(
+            body, f"{verdicts.by_keys(unit, table)}({keys.sql}, {unit.numbers(checks)}, true, true)"
+        )
+
+
+def _by_keys(
+    checks: Iterable[Check], woken: dict[Check, Woken]
+) -> list[tuple[Table, Keys, list[Check]]]:
+    groups: dict[tuple[Table, Keys], list[Check]] = {}
+    for check in checks:
+        groups.setdefault((check.table, woken[check].keys), []).append(check)
+    return [(table, keys, own) for (table, keys), own in groups.items()]
+
+
+def _among(unit: Unit, checks: Iterable[Check], woken: dict[Check, Woken]) -> str:
+    """SQL for the numbers of those of `checks` that have any row to judge."""
+    groups = _by_keys(checks, woken)
+    if len(groups) == 1:
+        return unit.numbers(groups[0][2])
+    return " || ".join(
+        f"CASE WHEN {keys.present} THEN {unit.numbers(own)}::int4[] END" for _, keys, own in groups
+    )

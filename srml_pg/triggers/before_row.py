@@ -1,0 +1,299 @@
+"""Step 1: correcting the written row in NEW, so that it is stored right and RETURNING shows it.
+
+For an invariant nothing relies on this: a correction that is missed or out of date is made again,
+or refused, after the statement. A stamp is computed here once, under the locks on what it reads.
+"""
+
+from __future__ import annotations
+
+from srml_pg.engine.corrections import MAX_PASSES
+from srml_pg.plan.checks import BoundRule, Hop
+from srml_pg.plan.plan import by_name, first_hops, rereads_target
+from srml_pg.plan.quoting import literal
+from srml_pg.plan.tables import Table
+from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
+from srml_pg.sqlgen.qualifier import pinned
+from srml_pg.triggers import corrections, locks, log, readers, stamps, verdicts
+from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.relatives import lacks_parent
+from srml_pg.triggers.rule_functions import Calls, needs_no_settings, reads_siblings
+from srml_pg.triggers.unit import Unit
+from srml_pg.triggers.written_rows import in_force
+
+_UPDATING = "(TG_OP OPERATOR(pg_catalog.=) 'UPDATE')"
+
+
+def add_trigger(unit: Unit, table: Table) -> None:
+    rules = [rule for rule in unit.plan.corrections if rule.table == table]
+    if rules:
+        writer = _Corrector(unit, table, rules)
+        note = f"Corrects each row written to {table.label}"
+        function = unit.objects.step(
+            table, "before", "() RETURNS trigger", note, writer.write, options=writer.options
+        )
+        on = (table.schema, table.name)
+        unit.objects.trigger(
+            on, "before", "BEFORE INSERT OR UPDATE", "FOR EACH ROW", f"{function}()"
+        )
+
+
+class _Corrector:
+    def __init__(self, unit: Unit, table: Table, rules: list[BoundRule]) -> None:
+        self._unit = unit
+        self._table = table
+        self._rules = rules
+        self._repeats = any(
+            rereads_target(rule) or not set(rules[at + 1 :]).isdisjoint(unit.plan.writers(rule))
+            for at, rule in enumerate(rules)
+            if not rule.on
+        )
+        self._may_move = table.kind == "p" and any("insert" in rule.on for rule in rules)
+        # A SET clause costs a fifth of a bulk insert. Rules that only compute on the row can do
+        # without it, by running as the writer with every name qualified.
+        reachable = bool(unit.form.evaluator) or unit.form.schema == table.schema
+        self._bare = (
+            reachable
+            and not (self._repeats or self._may_move)
+            and all(map(self._only_computes, rules))
+        )
+        self.options = () if self._bare else (*AS_OWNER, BY_INDEX)
+
+    def write(self, body: Body) -> None:
+        unit, self._body = self._unit, body
+        if self._may_move:
+            stamps.notice_move(unit, body, self._table)
+        if self._repeats:
+            body.declare("restless", "int4[]")
+            with body.block(f"FOR pass IN 1..{MAX_PASSES} LOOP", "END LOOP;"):
+                body.add("restless := NULL;")
+                self._one_pass()
+                body.add("EXIT WHEN restless IS NULL;")
+            for rule in self._rules:
+                with body.when(f"{unit.plan.number(rule)} = ANY (restless)"):
+                    corrections.give_up(unit, body, unit.plan.cycle_of(rule))
+        else:
+            self._one_pass()
+        if self._may_move:
+            stamps.announce_move(unit, body, self._table)
+        body.add("RETURN NEW;")
+
+    def _only_computes(self, rule: BoundRule) -> bool:
+        unit = self._unit
+        return (
+            needs_no_settings(unit, rule)
+            and not log.is_logged(unit, rule)
+            and not any(column.generated for column in rule.reads[()])
+            and (not rule.on or verdicts.is_repeatable(unit, rule))
+        )
+
+    def _sql(self, expression: str) -> str:
+        return pinned(expression) if self._bare else expression
+
+    def _one_pass(self) -> None:
+        for rule in self._rules:
+            with self._body.when(self._applies(rule)):
+                row = self._with_generated(rule)
+                if not rule.local:
+                    self._lock(rule, row)
+                with self._body.when(self._may_overwrite(rule, row)):
+                    self._correct(rule, row)
+                if rule.on and stamps.lacks_its_parent(rule, row):
+                    with self._body.when("early"):
+                        stamps.postpone(self._unit, self._body, rule, self._with_generated(rule))
+
+    def _applies(self, rule: BoundRule) -> str | None:
+        unit = self._unit
+        if rule.on:
+            inserting = f"NOT {_UPDATING}" + " AND NOT moved" * self._may_move
+            tests = {"insert": f"({inserting})", "update": _UPDATING}
+            event = any_of(*(test for name, test in tests.items() if name in rule.on))
+            return all_of(
+                event, "pass = 1" if self._repeats else "true", in_force(unit, self._table)
+            )
+        if rule.local:
+            return None
+        assert rule.target
+        inputs = unit.differ(
+            (c for c in rule.reads[()] if c != rule.target and not c.generated), "NEW", "OLD"
+        )
+        # Inside a trigger, a new target alone is nearly always our own UPDATE, already computed.
+        target = f"(pg_trigger_depth() = 1 AND {unit.differ([rule.target], 'NEW', 'OLD')})"
+        # The children of a new key have not followed it yet.
+        referred = [
+            c for hop in first_hops(rule) if not hop.up and hop.link.constraint for c in hop.near
+        ]
+        steady = f" AND NOT {unit.differ(referred, 'NEW', 'OLD')}" if referred else ""
+        return f"TG_OP = 'INSERT' OR (({inputs} OR {target}){steady})"
+
+    def _with_generated(self, rule: BoundRule) -> str:
+        """The alias of the row. PostgreSQL fills generated columns only after this trigger."""
+        unit, body, table = self._unit, self._body, self._table
+        read = (
+            c
+            for walk, columns in rule.reads.items()
+            if rule.table_at(walk) == table
+            for c in columns
+        )
+        generated = by_name({column for column in read if column.generated})
+        if not generated:
+            return "NEW"
+        body.add(f"{body.declare('completed', unit.row_type(table))} := {unit.row(table, 'NEW')};")
+        for column in generated:
+            # Dynamic, so that its bare column names cannot be taken for our variables.
+            query = literal(f"SELECT {column.generated} FROM (SELECT ($1).*) AS r")
+            body.add(f"EXECUTE {query} INTO completed.{column.sql} USING NEW;")
+        return "completed"
+
+    def _lock(self, rule: BoundRule, row: str) -> None:
+        unit, body, table = self._unit, self._body, self._table
+        assert rule.target
+        if rule.on or self._is_unique(rule):
+            # A stamp is not computed again. And two writers must not give their rows the same
+            # number, which the unique index would refuse before any correction could follow.
+            spread, rows = readers.Spread(unit, body), readers.of_row(row, body)
+            spread.read(rule, rows)
+            if "update" in rule.on:
+                spread.read(rule, readers.of_row("OLD", body))
+            for lock in unit.locks.in_order:
+                for link in lock.links if lock.exclusive else ():
+                    if link.child == table and Hop(link, up=True) not in first_hops(rule):
+                        spread.also(Hop(link, up=True), rows)
+            spread.finish()
+        elif not reads_siblings(rule):
+            for kept in unit.translations[rule].kept:
+                # The writer may know better than the total, if triggers were bypassed.
+                with body.when(f"{_UPDATING} AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
+                    keys = readers.of_row(row, body)(
+                        kept.columns, unit.key_type(kept.lock.table, kept.lock.key)
+                    )
+                    locks.recount(unit, body, kept.lock, keys)
+
+    def _is_unique(self, rule: BoundRule) -> bool:
+        assert rule.target
+        return reads_siblings(rule) and any(rule.target.name in k for k in self._table.unique_keys)
+
+    def _may_overwrite(self, rule: BoundRule, row: str) -> str | None:
+        """This trigger sees a half-written statement. So it spares a value that the writer gave,
+        if the row's parent has yet to come or if later rows are among its relatives."""
+        body, table, target = self._body, self._table, rule.target
+        assert target
+        empty = f"NEW.{target.sql} IS NOT DISTINCT FROM NULL"
+        tests = []
+        if rule.on:
+            if lacking := stamps.lacks_its_parent(rule, row):
+                body.add(f"{body.declare('early', 'bool')} := {lacking};")
+                tests.append("NOT early")
+        elif lacking := lacks_parent(rule, row, lambda link: True):
+            tests.append(f"NOT {lacking}")
+        if not rule.on and reads_siblings(rule):
+            others = (c for walk, c in rule.reads.items() if walk and walk[-1].table == table)
+            if any(target in columns for columns in others) and not any(
+                h.up and h.table == table for h in first_hops(rule)
+            ):
+                return empty
+            default = f"({target.default or 'NULL'})::{target.base}"
+            given = f"CASE WHEN {_UPDATING} THEN OLD.{target.sql}::{target.base} ELSE {default} END"
+            untouched = (
+                FALSE
+                if target.opaque
+                else f"NEW.{target.sql}::{target.base} IS NOT DISTINCT FROM {given}"
+            )
+            if self._is_unique(rule):
+                untouched = f"(NOT {_UPDATING} AND {untouched}) OR {self._is_taken(rule)}"
+            if not all(hop.up for walk in rule.reads for hop in walk):
+                tests.append(f"({untouched})")
+        return f"{empty} OR {' AND '.join(tests)}" if tests else None
+
+    def _is_taken(self, rule: BoundRule) -> str:
+        """The condition that a unique index would refuse the row as it is."""
+        assert rule.target
+        table = self._table
+
+        def same(names: tuple[str, ...], row: str) -> str:
+            return " AND ".join(
+                f"{c.of('t')} {c.equals} {c.of(row)}" for c in map(table.column, names)
+            )
+
+        itself = same(tuple(column.name for column in table.identity), "OLD")
+        return " OR ".join(
+            f"EXISTS (SELECT FROM {table.sql} AS t WHERE {same(key, 'NEW')} AND ({itself}) IS NOT"
+            " TRUE)"
+            for key in table.unique_keys
+            if rule.target.name in key
+        )
+
+    def _correct(self, rule: BoundRule, row: str) -> None:
+        unit, body, target = self._unit, self._body, rule.target
+        assert target
+        final = bool(rule.on) and not verdicts.is_repeatable(unit, rule)
+        needed, value, unsure, cause = self._computed(rule, row, final)
+        if rule not in unit.verdicts.slow:
+            with body.when(self._sql(needed)):
+                self._assign(rule, value)
+        if unsure:
+            body.declare("answer", "pg_catalog.text[]")
+            with body.when(self._sql(unsure)):
+                asked = corrections.ask_python(unit, rule, row, "OLD" if rule.on else None, "OLD")
+                body.add(f"answer := {self._sql(asked)};")
+                with body.when("pg_catalog.cardinality(answer) OPERATOR(pg_catalog.=) 1"):
+                    self._assign(rule, f"answer[1]::{target.base}")
+                if final:
+                    body.add("cause := answer[2];")
+        if final and (unsure or cause != NULL):
+            early = stamps.lacks_its_parent(rule, row)
+            with body.when("cause IS NOT NULL" + " AND NOT early" * bool(early)):
+                stamps.refuse(unit, body, rule, row)
+
+    def _computed(self, rule: BoundRule, row: str, final: bool) -> tuple[str, str, str | None, str]:
+        """SQL for whether to correct the row, to what, whether to ask Python, and for a stamp that
+        is not judged again, why it cannot be computed."""
+        unit, body, table = self._unit, self._body, self._table
+        assert rule.target
+
+        def computed(new: str, old: str) -> tuple[Calls, list[str]]:
+            calls = Calls(unit, new, old if rule.on else None, kept={}, replaced=old)
+            calls.has_old = _UPDATING
+            sql, cause = calls.correction(rule), NULL
+            if final and rule not in unit.verdicts.slow:
+                cause = calls.cause(rule)
+            return calls, [sql.needed, sql.value, sql.unsure or FALSE, cause]
+
+        calls, (needed, value, unsure, cause) = computed(row, "OLD")
+        if final:
+            body.declare("cause", "text")
+        if calls.joins:
+            calls, (needed, value, unsure, cause) = computed("r", "o")
+            variables = [
+                body.declare("needed", "bool"),
+                body.variable("value", rule.target.base),
+                body.declare("unsure", "bool"),
+                body.declare("cause", "text"),
+            ]
+            source = f"{unit.row_source(table, row)} AS r"
+            if rule.on or reads_siblings(rule):
+                source += f" CROSS JOIN {unit.row_source(table, 'OLD')} AS o"
+            listed = ", ".join([needed, value, unsure, cause])
+            body.add(f"SELECT {listed}\nINTO {', '.join(variables)} FROM {source}{calls.joins};")
+            needed, value, unsure = (
+                variables[0],
+                variables[1],
+                FALSE if unsure == FALSE else "unsure",
+            )
+        elif final:
+            # These are read now, because the assignment changes the row that they are about.
+            body.add(f"cause := {cause};")
+        if unsure not in (FALSE, "unsure", "true") and rereads_target(rule):
+            unsure_now = body.declare("unsure", "bool")
+            body.add(f"{unsure_now} := {unsure};")
+            unsure = unsure_now
+        return needed, value, None if unsure == FALSE else unsure, cause
+
+    def _assign(self, rule: BoundRule, value: str) -> None:
+        unit, body = self._unit, self._body
+        assert rule.target
+        if log.is_logged(unit, rule):
+            log.note(unit, body, rule, "NEW", f"({value})", "", deeper=0)
+        body.add(f"NEW.{rule.target.sql} := {self._sql(value)};")
+        if self._repeats:
+            body.add(f"restless := restless || {unit.plan.number(rule)};")

@@ -1,0 +1,145 @@
+"""Step 4: correcting stored rows by UPDATE, once their relatives have changed."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from functools import partial
+
+from srml_pg.plan import violations
+from srml_pg.plan.checks import BoundRule
+from srml_pg.plan.plan import by_name, by_update
+from srml_pg.plan.quoting import literal
+from srml_pg.plan.tables import Table
+from srml_pg.triggers import log, queue, updates
+from srml_pg.triggers.keys import Keys, select_list
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent
+from srml_pg.triggers.rule_functions import Calls
+from srml_pg.triggers.unit import Unit
+
+MAX_DEPTH = 100
+"""How far corrections may climb from row to row before they are taken to go round in a circle."""
+
+
+def rules_on(unit: Unit, table: Table) -> list[BoundRule]:
+    return [rule for rule in unit.plan.corrections if rule.table == table and by_update(rule)]
+
+
+def function(unit: Unit, table: Table) -> str:
+    """Applies the rules among `checks` to the rows that have `keys`, with one UPDATE.
+
+    It returns whether every row was right or has been changed. A changed row needs no verdict
+    here, because the UPDATE's own triggers take it through all the steps again.
+    """
+    key = unit.identity(table).sql
+    signature = (
+        f"(keys {key}[], checks int4[], locked bool, may_wait bool, patient bool) RETURNS bool"
+    )
+    note = f"Corrects stored rows of {table.label}"
+    return unit.objects.step(table, "correct", signature, note, partial(_write, unit, table))
+
+
+def _write(unit: Unit, table: Table, body: Body) -> None:
+    rules, keys = rules_on(unit, table), Keys("keys", unit.identity(table))
+    wrong = Keys(body.declare("wrong", f"{keys.type.sql}[]"), keys.type)
+    body.declare("corrected", f"{unit.row_type(table)}[]")
+    body.declare("settled", "bool")
+    with body.block("LOOP", "END LOOP;"):
+        for case in keys.cases(body):
+            _look(unit, body, rules, case)
+        with body.when("wrong IS NULL"):
+            body.add("RETURN settled IS NOT FALSE;")
+        with body.when(f"may_wait AND {queue.correction_must_wait(unit, rules)}"):
+            queue.add(unit, body, table, "correction", "checks", keys="keys")
+            body.add("RETURN true;")
+        body.add("EXIT WHEN locked;")
+        body.comment("A row is locked before the value that is written to it is computed.")
+        body.add(f"PERFORM FROM {wrong.rows(table, table.identity)} FOR NO KEY UPDATE OF r;")
+        body.add("locked := true;")
+    with body.when(f"pg_trigger_depth() > {MAX_DEPTH}"):
+        give_up(unit, body, rules, f" within {MAX_DEPTH} steps from row to row")
+    for n, rule in enumerate(rules):
+        if log.is_logged(unit, rule):
+            rest = f'\nFROM {_computed(unit, rules, wrong)} WHERE r."#needed{n}"'
+            log.note(unit, body, rule, "r", f'r."#value{n}"', rest, deeper=1)
+    targets = by_name({rule.target for rule in rules if rule.target})
+    updates.store(unit, body, table, targets, "wrong, corrected")
+    body.add("RETURN stored AND settled;")
+
+
+def _look(unit: Unit, body: Body, rules: list[BoundRule], keys: Keys) -> None:
+    """SELECT <keys of the wrong rows>, <those rows corrected>, <whether the others are right>"""
+    table, numbers = rules[0].table, range(len(rules))
+    needed = " OR ".join(f'r."#needed{n}"' for n in numbers)
+    settled = " AND ".join(f'(r."#holds{n}" OR r."#needed{n}") IS NOT FALSE' for n in numbers)
+    fields = []
+    for column in unit.plan.columns[table]:
+        own = [n for n in numbers if rules[n].target == column]
+        arms = " ".join(f'WHEN r."#needed{n}" THEN r."#value{n}"' for n in own)
+        present = f"r.{column.sql}"
+        fields.append(f"CASE {arms} ELSE {present}::{column.base} END" if own else present)
+    results = [
+        keys.type.of("r", table.identity),
+        f"ROW({', '.join(fields)})::{unit.row_type(table)}",
+    ]
+    if keys.single:
+        listed = [*(f"CASE WHEN {needed} THEN ARRAY[{sql}] END" for sql in results), settled]
+    else:
+        order = _order(rules)
+        listed = [f"array_agg({sql}{order}) FILTER (WHERE {needed})" for sql in results]
+        listed.append(f"bool_and({settled})")
+    into = "INTO wrong, corrected, settled"
+    body.add("SELECT " + ",\n  ".join(listed) + f"\n{into} FROM {_computed(unit, rules, keys)};")
+
+
+def _order(rules: list[BoundRule]) -> str:
+    """A unique index checks row by row. So positions that go down are written from the lowest, and
+    those that go up from the highest: each then finds its place vacated."""
+    table = rules[0].table
+    for n, target in enumerate(rule.target for rule in rules):
+        if target and not target.opaque and any(target.name in key for key in table.unique_keys):
+            down = f'CASE WHEN r."#value{n}" < {target.of("r")} THEN r."#value{n}" END'
+            keys = select_list("r", table.identity)
+            return f' ORDER BY {down}, r."#value{n}" DESC, {keys}'
+    return ""
+
+
+def _computed(unit: Unit, rules: list[BoundRule], keys: Keys) -> str:
+    """The rows `r`, each with whether every rule holds, whether it corrects, and to what."""
+    table, calls = rules[0].table, Calls(unit, kept={})
+    outputs, asked = [select_list("r", unit.plan.columns[table])], ""
+    for n, rule in enumerate(rules):
+        assert rule.target
+        calls.only_if = f"(SELECT {unit.among(rule)})" if rules[1:] else None
+        sql, holds = calls.correction(rule), calls.holds([rule])
+        needed, value = sql.needed, sql.value
+        if sql.unsure:
+            unsure = " AND ".join(filter(None, [calls.only_if, sql.unsure]))
+            answer = f"CASE WHEN {unsure} THEN {ask_python(unit, rule, 'r', None, 'r')} END"
+            asked += f"\nCROSS JOIN LATERAL (SELECT {answer} OFFSET 0) AS p{n}(answer)"
+            needed = f"({needed} OR cardinality(p{n}.answer) IS NOT DISTINCT FROM 1)"
+            value = (
+                f"CASE WHEN p{n}.answer IS NULL THEN {value} ELSE"
+                f" p{n}.answer[1]::{rule.target.base} END"
+            )
+        if lacking := lacks_parent(rule, "r", is_deferrable):
+            # Its parent may be yet to come, so the value that the writer gave stays for now.
+            needed = f"CASE WHEN {needed} THEN NOT ((SELECT patient) AND {lacking}) ELSE false END"
+        outputs.append(f'{holds} AS "#holds{n}", {needed} AS "#needed{n}", {value} AS "#value{n}"')
+    listed = ",\n  ".join(outputs)
+    rows = keys.rows(table, table.identity)
+    return f"(\n  SELECT {listed}\nFROM {rows}{calls.joins}{asked} OFFSET 0) AS r"
+
+
+def ask_python(unit: Unit, rule: BoundRule, row: str, old: str | None, stored: str | None) -> str:
+    """NULL where the rule holds. Else an array: of the value to write, or of NULL and the cause
+    for which there is none."""
+    images = ", ".join(unit.verdicts.image(rule.table, alias) for alias in (row, old, stored))
+    return f"srml._wanted({literal(unit.form.evaluator)}, {unit.plan.number(rule)}, {images})"
+
+
+def give_up(unit: Unit, body: Body, rules: Sequence[BoundRule], how: str = "") -> None:
+    reports = (violations.unsettled(unit.plan, rule, how) for rule in rules)
+    listed = ", ".join(literal(json.dumps(report)) for report in reports)
+    body.add(f"PERFORM {unit.form.helper('refuse')}(ARRAY[{listed}]::jsonb[]);")

@@ -1,0 +1,124 @@
+"""Builds the text of a PL/pgSQL function."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+WIDTH = 120
+"""Of a line of generated SQL. Only a single name can be longer."""
+
+_STRING = r"(?<!\w)E'(?:[^'\\]|\\.|'')*'|'(?:[^']|'')*'"
+_WORD = rf"""(?:{_STRING}|"(?:[^"]|"")*"|[^ ])+"""
+_MOST_INDENT = 32
+_PIECE = 70
+
+
+class Body:
+    def __init__(self) -> None:
+        self._declared: dict[str, str] = {}
+        self._lines: list[str | Body] = []
+        self._depth = 1
+
+    def __bool__(self) -> bool:
+        return any(self._lines)
+
+    def variable(self, stem: str, declaration: str) -> str:
+        """A new variable."""
+        count = sum(name.startswith(f"{stem}_") for name in self._declared)
+        return self.declare(f"{stem}_{count + 1}", declaration)
+
+    def declare(self, name: str, declaration: str) -> str:
+        """A variable that is declared once, however often it is asked for."""
+        self._declared[name] = declaration
+        return name
+
+    def add(self, statement: str) -> None:
+        self._lines += ["  " * self._depth + line for line in statement.split("\n")]
+
+    def comment(self, text: str) -> None:
+        self.add(comment(text))
+
+    def gap(self) -> Body:
+        """A place for statements that can be written only once the later ones are known."""
+        inner = Body()
+        inner._declared, inner._depth = self._declared, self._depth
+        self._lines.append(inner)
+        return inner
+
+    @contextmanager
+    def block(self, opening: str, closing: str) -> Iterator[None]:
+        self.add(opening)
+        self._depth += 1
+        yield
+        self._depth -= 1
+        self.add(closing)
+
+    def when(self, condition: str | None) -> AbstractContextManager[None]:
+        """With no condition, the statements inside are unconditional."""
+        return (
+            self.block(f"IF {_closed(condition)} THEN", "END IF;") if condition else nullcontext()
+        )
+
+    def otherwise(self, condition: str | None = None) -> None:
+        """Starts the next branch, inside `when`."""
+        self._depth -= 1
+        self.add(f"ELSIF {_closed(condition)} THEN" if condition else "ELSE")
+        self._depth += 1
+
+    def text(self) -> str:
+        # Every column in generated SQL has a table's alias, so a bare name is always a variable.
+        lines = ["", "#variable_conflict use_variable"]
+        if self._declared:
+            lines += ["DECLARE", *(f"  {name} {rest};" for name, rest in self._declared.items())]
+        return "\n".join([*lines, "BEGIN", *self._flat(), "END", ""])
+
+    def _flat(self) -> Iterator[str]:
+        for line in self._lines:
+            yield from [line] if isinstance(line, str) else line._flat()
+
+
+def _closed(condition: str) -> str:
+    """The brackets keep a CASE's own THEN from ending the condition."""
+    return f"({condition})" if "THEN" in condition else condition
+
+
+def comment(text: str) -> str:
+    """Any text as an SQL comment. A line end in it would end the comment, so it is spelled out."""
+    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return "\n".join(f"-- {line}" for line in textwrap.wrap(printable, WIDTH - 20))
+
+
+def wrapped(sql: str) -> str:
+    """`sql` with its long lines broken. None of its strings or names may hold a line end."""
+    return "\n".join(
+        line if len(line) <= WIDTH or line.lstrip().startswith("--") else _broken(line)
+        for line in sql.split("\n")
+    )
+
+
+def _broken(line: str) -> str:
+    indent = " " * min(len(line) - len(line.lstrip()), _MOST_INDENT)
+    lines = [indent[1:]]
+    for word in re.findall(_WORD, line):
+        first, *others = (_split(word) if len(word) > _PIECE + 10 else word).split("\n")
+        if len(lines[-1]) + len(first) >= WIDTH and lines[-1].strip():
+            lines.append(f"{indent}   ")
+        lines[-1] += f" {first}" if lines[-1] else first
+        lines += [f"{indent}    {piece}" for piece in others]
+    return "\n".join(lines)
+
+
+def _split(word: str) -> str:
+    """SQL joins two strings that only a line end separates."""
+
+    def pieces(found: re.Match[str]) -> str:
+        if found[0].startswith('"'):
+            return found[0]
+        mark, _, inside = found[0][:-1].partition("'")
+        unit = r"''|\\(?:u\w{4}|U\w{8}|.)|." if mark else "''|."
+        return mark + "'" + "'\n'".join(re.findall(f"(?:{unit}){{1,{_PIECE}}}", inside)) + "'"
+
+    return re.sub(rf'{_STRING}|"(?:[^"]|"")*"', pieces, word)

@@ -1,0 +1,193 @@
+"""Work that must wait: for the end of the statement, or for the commit.
+
+PostgreSQL has no trigger for "after all others". So each statement notes in a setting that it is
+under way, from its BEFORE trigger to its AFTER trigger, and so does each correction. While one is,
+data may be half written: a correction that reads it goes into the table's queue, and so does a
+verdict that fails. Whoever finishes last has the queues worked off, corrections first.
+
+A writer can change that setting, and so nothing depends on it but timing. The queue is a table
+with deferred constraint triggers: if nobody has them fired earlier, the commit does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal
+
+from srml_pg.plan.checks import BoundRule, Check
+from srml_pg.plan.plan import by_update
+from srml_pg.plan.quoting import literal
+from srml_pg.plan.tables import Table
+from srml_pg.triggers.locks import call
+from srml_pg.triggers.objects import digest, trigger_name
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.unit import Unit
+
+Stage = Literal["correction", "verdict", "commit"]
+
+UNDER_WAY = "current_setting('srml.under_way', true)"
+"""A word for each statement and correction. That of a statement names a plan, a table and an event,
+as in `a1b2c3d4e5I `."""
+
+CORRECTING = "'* '"
+
+
+def word(unit: Unit, table: Table) -> str:
+    return _plan_word(unit) + _table_word(table)
+
+
+def _plan_word(unit: Unit) -> str:
+    return digest(unit.form.schema, unit.form.prefix, length=4)
+
+
+def _table_word(table: Table) -> str:
+    return digest(table.schema, table.name, length=6)
+
+
+def announcer(unit: Unit) -> str:
+    """The function of a BEFORE trigger, which is given the statement's word less its event."""
+
+    def write(body: Body) -> None:
+        # It runs on the writer's search path, since a SET clause would double its cost.
+        words = f"pg_catalog.{UNDER_WAY}, TG_ARGV[0], pg_catalog.left(TG_OP, 1), ' '"
+        noted = f"pg_catalog.set_config('srml.under_way', pg_catalog.concat({words}), true)"
+        body.declare("noted", f"pg_catalog.text := {noted}")
+        body.add("RETURN NULL;")
+
+    note = "Notes that a statement is under way"
+    return unit.objects.step(unit.plan.tables[0], "begin", "() RETURNS trigger", note, write)
+
+
+def begin(body: Body, what: str) -> None:
+    call(body, f"set_config('srml.under_way', concat({UNDER_WAY}, {what}), true) IS NULL")
+
+
+def end(body: Body, what: str) -> None:
+    """Removes the word once. A nested statement may have added the same."""
+    call(
+        body, f"set_config('srml.under_way', regexp_replace({UNDER_WAY}, {what}, ''), true) IS NULL"
+    )
+
+
+def end_correcting(body: Body) -> None:
+    end(body, "'[*] '")
+
+
+def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
+    """A statement is under way on what the rules read. Their result would be provisional; and
+    PostgreSQL refuses to update a row that an unfinished UPDATE or DELETE is about to write."""
+    tables: dict[str, None] = {}
+    for rule in rules:
+        tables |= {_table_word(rule.table) + "[UD]": None}
+        tables |= {_table_word(walk[-1].table): None for walk in rule.reads if walk}
+    return f"{UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})'"
+
+
+def _unfinished(unit: Unit) -> str:
+    """A pattern for all that may still change what the plan's rules read, in any plan."""
+    tables = dict.fromkeys((*unit.plan.tables, *unit.form.peers))
+    return f"'[*]|{'|'.join(map(_table_word, tables))}'"
+
+
+def verdict_must_wait(unit: Unit) -> str:
+    return f"{unit.form.helper('is_unfinished')}({_unfinished(unit)})"
+
+
+def work_off(unit: Unit, body: Body) -> None:
+    with body.when("current_setting('srml.queued', true) <> ''"):
+        body.add(f"PERFORM {unit.form.helper('work_off')}();")
+
+
+def has_rows(unit: Unit, table: Table) -> bool:
+    """Whether the queue takes rows as they were written, and not only the keys of stored rows."""
+    checks = unit.plan.checks_on(table)
+    if unit.plan.warns or (table.kind == "p" and any(c.on for c in checks)):
+        return True
+    return any(
+        check.deferred if check.on and check.local else can_wait(unit, check)
+        for check in checks
+        if check.on or (check.local and not check.deferred)
+    )
+
+
+def can_wait(unit: Unit, check: Check) -> bool:
+    """Whether a later write of the same statement could still change the check's verdict."""
+    if not check.local or unit.plan.warns:
+        return True
+    return not check.on and any(map(by_update, unit.plan.checks_on(check.table)))
+
+
+def version(unit: Unit, table: Table) -> str:
+    """Tells whether the numbers of checks in the queue still mean the rules that they meant."""
+    return literal(digest([(unit.plan.number(c), c.id) for c in unit.plan.checks_on(table)]))
+
+
+def table_name(unit: Unit, table: Table) -> str:
+    return unit.objects.name(table, "queue", _columns(unit, table))
+
+
+def handler_name(unit: Unit, table: Table) -> str:
+    return unit.objects.name(table, "dequeue", _columns(unit, table))
+
+
+def _columns(unit: Unit, table: Table) -> str:
+    key = unit.identity(table).sql
+    columns = "writer xid8, stage text, round int4, patient bool, version text, checks int4[]"
+    columns += f", single {key}[], keys {key}[]"
+    if has_rows(unit, table):
+        columns += f", news {unit.row_type(table)}[], olds {unit.row_type(table)}[]"
+    return f"{columns}, UNIQUE (writer, stage, patient, version, checks, single)"
+
+
+def add(
+    unit: Unit,
+    body: Body,
+    table: Table,
+    stage: Stage,
+    checks: str,
+    *,
+    keys: str = "NULL",
+    rows: str = "NULL, NULL",
+    patient: str = "patient",
+) -> None:
+    """Queues `checks` for the stored rows that have `keys`, or for `rows` and their old versions.
+
+    The queue is a table, so savepoints apply to it. A key that is written one statement at a time
+    is queued once.
+    """
+    unit.stages.setdefault(table, set()).add(stage)
+    with_rows, helper = has_rows(unit, table), unit.form.helper
+    note = f"Rows of {table.label} that wait for a rule"
+    queue = unit.objects.table(table_name(unit, table), _columns(unit, table), note)
+    handler = f"{unit.form.qualified(handler_name(unit, table))}()"
+
+    def write(inner: Body) -> None:
+        if table.kind == "p":
+            inner.declare("done", "bool")
+        inner.add(
+            f"INSERT INTO {queue} VALUES (pg_current_xact_id(), stage,\n"
+            f"  {helper('queueing')}(stage, {literal(unit.form.schema)}, trigger_name,"
+            f" {_unfinished(unit)}), patient,\n "
+            f" {version(unit, table)}, checks, CASE WHEN cardinality(keys) = 1 THEN keys END, keys"
+            f"{', news, olds' * with_rows})\nON CONFLICT DO NOTHING"
+            + (
+                " RETURNING set_config('srml.last_queued', ctid::text, true) IS NULL INTO done;"
+                if table.kind == "p"
+                else ";"
+            )
+        )
+        with inner.when("NOT FOUND AND stage = 'commit'"):
+            inner.add(f"PERFORM {helper('count_deferred')}(-1);")
+        inner.add("RETURN true;")
+
+    parameters = (
+        "stage text, trigger_name text, checks int4[], patient bool, keys"
+        f" {unit.identity(table).sql}[]"
+    )
+    if with_rows:
+        parameters += f", news {unit.row_type(table)}[], olds {unit.row_type(table)}[]"
+    function = unit.objects.step(table, "enqueue", f"({parameters}) RETURNS bool", note, write)
+    name = "NULL" if stage == "commit" else literal(trigger_name(stage, handler))
+    call(
+        body, f"{function}('{stage}', {name}, {checks}, {patient}, {keys}{f', {rows}' * with_rows})"
+    )

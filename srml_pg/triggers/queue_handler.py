@@ -1,0 +1,121 @@
+"""The constraint triggers of a table's queue, which take its rows through steps 4 and 5."""
+
+from __future__ import annotations
+
+from srml_pg.plan.tables import Table
+from srml_pg.triggers import corrections, queue, readers, stamps, verdicts, warn_report
+from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.unit import Unit
+
+
+def add_triggers(unit: Unit) -> None:
+    """Writing a handler can ask for more stages, so the triggers come last."""
+    handled: set[Table] = set()
+    while table := next((table for table in unit.stages if table not in handled), None):
+        handled.add(table)
+        _write(unit, table, body := Body())
+        note = f"Applies the rules for which rows of {table.label} have waited"
+        name = queue.handler_name(unit, table)
+        unit.objects.function(name, "() RETURNS trigger", (*AS_OWNER, BY_INDEX), body.text(), note)
+    for table, stages in unit.stages.items():
+        on = (unit.form.schema, queue.table_name(unit, table))
+        handler = f"{unit.form.qualified(queue.handler_name(unit, table))}()"
+        for stage in sorted(stages):
+            timing = f"DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = '{stage}')"
+            unit.objects.trigger(on, stage, "AFTER INSERT", timing, handler)
+
+
+def _write(unit: Unit, table: Table, body: Body) -> None:
+    helper = unit.form.helper
+    body.add(
+        f"DELETE FROM {unit.form.qualified(queue.table_name(unit, table))} AS q WHERE q.ctid ="
+        " NEW.ctid;"
+    )
+    with body.when("FOUND AND NEW.checks <> '{}'"):
+        body.declare("outer_round", "text := current_setting('srml.round', true)")
+        body.add("PERFORM set_config('srml.round', NEW.round::text, true);")
+        # The commit fires triggers in the order in which they were queued. A verdict goes to the
+        # back again while deferred corrections are still setting each other off.
+        by_commit = f"strpos(concat({queue.UNDER_WAY}), '*') = 0"
+        others = f"{helper('count_deferred')}(0) > 0 AND NEW.round < {2 * corrections.MAX_DEPTH}"
+        with body.when(
+            f"NEW.stage = 'verdict' AND {by_commit} AND {others} AND NEW.version ="
+            f" {queue.version(unit, table)}"
+        ):
+            again = {"keys": "NEW.keys", "rows": "NEW.news, NEW.olds", "patient": "NEW.patient"}
+            queue.add(unit, body, table, "verdict", "NEW.checks", **again)
+            body.otherwise()
+            (warn_report.report if unit.plan.warns else _enforce)(unit, body, table)
+        body.add("PERFORM set_config('srml.round', outer_round, true);")
+    # The last of the deferred rules has the verdicts given that waited for its corrections.
+    with body.when("NEW.stage = 'commit'"), body.when(f"{helper('count_deferred')}(-1) <= 0"):
+        queue.work_off(unit, body)
+    body.add("RETURN NULL;")
+
+
+def _enforce(unit: Unit, body: Body, table: Table) -> None:
+    stored, rules = verdicts.on_stored_rows(unit, table), corrections.rules_on(unit, table)
+    body.declare("checks", "int4[] := NEW.checks")
+    body.declare("last", "bool := NEW.stage = 'verdict'")
+    with body.when(f"NEW.version <> {queue.version(unit, table)}"):
+        body.comment(
+            "The rules have changed since. Which of them these rows waited for is unknown."
+        )
+        with body.when("NEW.keys IS NULL"):
+            body.add(
+                "RAISE object_in_use USING MESSAGE = 'rules changed while rows waited for them',"
+                " HINT = 'Run SET CONSTRAINTS ALL IMMEDIATE before changing rules.';"
+            )
+        body.add(f"checks := {unit.numbers(stored)};")
+    if rules:
+        with body.when(f"NOT last AND NEW.round > {corrections.MAX_DEPTH}"):
+            corrections.give_up(
+                unit, body, rules, f" within {corrections.MAX_DEPTH} steps from row to row"
+            )
+    with body.when("NOT last"):
+        queue.begin(body, queue.CORRECTING)
+    if stored:
+        with body.when("NEW.keys IS NOT NULL"):
+            if rules:
+                correct = (
+                    f"{corrections.function(unit, table)}(NEW.keys, checks, false, NEW.stage ="
+                    " 'commit', NEW.patient)"
+                )
+                with body.when(f"NOT last AND checks && {unit.numbers(rules)}"), body.when(correct):
+                    body.add(
+                        "checks := ARRAY(SELECT unnest(checks) EXCEPT SELECT"
+                        f" unnest({unit.numbers(rules)}::int4[]));"
+                    )
+            verdicts.collect(
+                body, f"{verdicts.by_keys(unit, table)}(NEW.keys, checks, NOT last, NEW.patient)"
+            )
+    if queue.has_rows(unit, table):
+        with body.when("NEW.news IS NOT NULL"):
+            _on_rows(unit, body, table)
+    verdicts.refuse(unit, body)
+    with body.when("NOT last"):
+        queue.end_correcting(body)
+
+
+def _on_rows(unit: Unit, body: Body, table: Table) -> None:
+    written = verdicts.on_written_rows(unit, table)
+    if late := stamps.postponed(unit, table):
+        with body.when(f"checks && {unit.numbers(late)}"):
+            verdicts.collect(
+                body, f"{stamps.late(unit, table)}(NEW.news, NEW.olds, checks, NEW.patient)"
+            )
+    for check in written:
+        if check.deferred and not check.local:
+            with body.when(f"NEW.stage = 'commit' AND {unit.among(check)}"):
+                readers.lock_reads(
+                    unit,
+                    body,
+                    [check],
+                    readers.of_source("unnest(NEW.news || NEW.olds) AS r", body),
+                )
+    if written:
+        with body.when(f"checks && {unit.numbers(written)}"):
+            verdicts.collect(
+                body, f"{verdicts.by_rows(unit, table)}(NEW.news, NEW.olds, checks, NOT last)"
+            )

@@ -1,0 +1,31 @@
+"""Conditions on the relatives that a rule reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from srml_pg.plan.checks import Check, Link
+from srml_pg.triggers.keys import has_key
+
+
+def is_deferrable(link: Link) -> bool:
+    """Its foreign key lets a child be without its parent for a while, but not past the commit."""
+    return link.constraint is not None and not link.firm
+
+
+def lacks_parent(check: Check, alias: str, among: Callable[[Link], bool]) -> str | None:
+    """The condition that a key on the way from the row `alias` refers to a parent that is not
+    there. It is None if the check goes up by no link `among` those meant."""
+    tests = []
+    for walk in check.reads:
+        if walk and walk[-1].up and among(walk[-1].link):
+            rows = [alias, *(f"w{n + 1}" for n in range(len(walk)))]
+            steps = [
+                f"SELECT FROM {hop.table.sql} AS {far} WHERE {hop.matches(near, far)}"
+                for hop, near, far in zip(walk, rows, rows[1:], strict=False)
+            ]
+            test = f"{has_key(rows[-2], walk[-1].near)} AND NOT EXISTS ({steps.pop()})"
+            for step in reversed(steps):
+                test = f"EXISTS ({step} AND {test})"
+            tests.append(f"({test})")
+    return f"({' OR '.join(tests)})" if tests else None

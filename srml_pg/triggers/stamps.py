@@ -1,0 +1,139 @@
+"""The two cases in which a BEFORE trigger cannot simply compute a correction that has `on`."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from srml_pg.plan.checks import BoundRule
+from srml_pg.plan.plan import first_hops
+from srml_pg.plan.tables import Table
+from srml_pg.triggers import corrections, queue, readers, reports, updates
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent
+from srml_pg.triggers.rule_functions import Calls
+from srml_pg.triggers.unit import Unit
+
+
+def refuse(unit: Unit, body: Body, rule: BoundRule, row: str) -> None:
+    """For a stamp that cannot be computed, with the reason in `cause`. Nothing judges it later."""
+    reported = (
+        f"{reports.function(unit, rule.table)}({_rows(unit, rule, row)}, {unit.numbers([rule])})"
+    )
+    plain = unit.verdicts.report(rule, 0, {"cause": "cause"}, row)
+    body.add(f"PERFORM {unit.form.helper('refuse')}(coalesce({reported}, ARRAY[{plain}]));")
+
+
+def _rows(unit: Unit, rule: BoundRule, row: str) -> str:
+    new, old = (f"ARRAY[{unit.row(rule.table, alias)}]" for alias in (row, "OLD"))
+    return f"{new}, CASE WHEN TG_OP = 'UPDATE' THEN {old} END"
+
+
+# A row whose parent has yet to come
+
+
+def lacks_its_parent(rule: BoundRule, row: str) -> str | None:
+    return lacks_parent(rule, row, lambda link: link.constraint is not None)
+
+
+def postpone(unit: Unit, body: Body, rule: BoundRule, row: str) -> None:
+    numbers, rows = unit.numbers([rule]), _rows(unit, rule, row)
+    queue.add(unit, body, rule.table, "correction", numbers, rows=rows, patient="true")
+
+
+def postponed(unit: Unit, table: Table) -> list[BoundRule]:
+    rules = (rule for rule in unit.plan.corrections if rule.table == table and rule.on)
+    return [rule for rule in rules if lacks_its_parent(rule, "r")]
+
+
+def late(unit: Unit, table: Table) -> str:
+    """A function that stamps the one row in `news` by UPDATE, or else returns violations."""
+    row = unit.row_type(table)
+    signature = f"(news {row}[], olds {row}[], checks int4[], patient bool) RETURNS jsonb[]"
+    note = f"Stamps a row of {table.label} that came before its parent"
+    return unit.objects.step(table, "stamp", signature, note, partial(_late, unit, table))
+
+
+def _late(unit: Unit, table: Table, body: Body) -> None:
+    body.declare("written", f"{unit.row_type(table)} := news[1]")
+    body.declare("replaced", f"{unit.row_type(table)} := olds[1]")
+    body.declare("needed", "bool")
+    for rule in postponed(unit, table):
+        assert rule.target
+        with body.when(unit.among(rule)):
+            if lacking := lacks_parent(rule, "written", is_deferrable):
+                with body.when(f"patient AND {lacking}"):
+                    queue.add(
+                        unit, body, table, "commit", "checks", rows="news, olds", patient="false"
+                    )
+                    body.add("RETURN NULL;")
+            if lacking := lacks_parent(rule, "written", lambda link: link.firm):
+                body.comment("The foreign key has let it pass, so the row was never stored.")
+                with body.when(lacking):
+                    body.add("RETURN NULL;")
+            readers.lock_reads(unit, body, [rule], readers.of_row("written", body))
+            if table.identity:
+                _update(unit, body, rule)
+    body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
+
+
+def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
+    table, target = rule.table, rule.target
+    assert target
+    calls = Calls(unit, "r", "o", replaced="r")
+    calls.has_old = "(olds IS NOT NULL)"
+    sql, holds = calls.correction(rule), calls.holds([rule])
+    value = body.variable("value", target.base)
+    rows = (
+        f"{unit.row_source(table, row)} AS {alias}"
+        for row, alias in (("written", "r"), ("replaced", "o"))
+    )
+    body.add(
+        f"SELECT {holds}, {sql.needed}, {sql.value}, {sql.unsure or 'false'}\n"
+        f"INTO {body.declare('holds', 'bool')}, needed, {value}, {body.declare('unsure', 'bool')}"
+        f" FROM {' CROSS JOIN '.join(rows)}{calls.joins};"
+    )
+    if sql.unsure:
+        with body.when("unsure"):
+            asked = corrections.ask_python(unit, rule, "written", "replaced", "written")
+            body.add(f"{body.declare('answer', 'text[]')} := {asked};")
+            body.add(
+                f"holds := answer IS NULL; needed := cardinality(answer) = 1; {value} := answer[1];"
+            )
+    with body.when("holds"):
+        body.add("RETURN NULL;")
+    # Only if it is still the row that was written. Otherwise it is judged as it was written.
+    same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('written')}" for c in table.identity)
+    changed = unit.differ(
+        [target, *(c for hop in first_hops(rule) for c in hop.near)], "t", "written"
+    )
+    body.add(f"PERFORM FROM {table.sql} AS t WHERE {same} AND NOT {changed} FOR NO KEY UPDATE;")
+    with body.when("FOUND AND needed"):
+        key = body.declare("keys", f"{unit.identity(table).sql}[]")
+        body.add(f"{key} := ARRAY[{unit.identity(table).of('written', table.identity)}];")
+        body.add(f"written.{target.sql} := {value};")
+        updates.store(unit, body, table, (target,), f"{key}, ARRAY[written]")
+        with body.when("stored"):
+            body.add("RETURN NULL;")
+
+
+# A row that an UPDATE moves to another partition, and that comes by again as an INSERT
+
+
+def announce_move(unit: Unit, body: Body, table: Table) -> None:
+    """Leaves a copy of the row in the queue, for no check. A setting alone could be forged."""
+    changed = unit.differ(map(table.column, table.partition_key), "NEW", "OLD")
+    with body.when(f"TG_OP = 'UPDATE' AND {changed}"):
+        rows = f"ARRAY[{unit.row(table, 'NEW')}], NULL"
+        queue.add(unit, body, table, "verdict", "'{}'", rows=rows, patient="false")
+
+
+def notice_move(unit: Unit, body: Body, table: Table) -> None:
+    body.declare("moved", "bool := false")
+    with body.when("TG_OP = 'INSERT' AND current_setting('srml.last_queued', true) <> ''"):
+        changed = unit.differ(unit.plan.columns[table], "r", "NEW")
+        body.add(
+            f"DELETE FROM {unit.form.qualified(queue.table_name(unit, table))} AS q\n"
+            "WHERE q.ctid = current_setting('srml.last_queued')::tid AND q.checks = '{}'\n"
+            f"  AND EXISTS (SELECT FROM unnest(q.news) AS r WHERE NOT {changed});\n"
+            "moved := FOUND;"
+        )

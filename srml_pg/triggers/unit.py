@@ -1,0 +1,103 @@
+"""One plan while its triggers are being generated: what all the steps of a write share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from srml_pg.plan.checks import Check, Link
+from srml_pg.plan.locks import Lock, Locks
+from srml_pg.plan.plan import Plan, by_name
+from srml_pg.plan.tables import Column, Table
+from srml_pg.rows.check_queries import Verdicts
+from srml_pg.sqlgen.columns import comparable
+from srml_pg.sqlgen.instances import Verdict
+from srml_pg.sqlgen.query import Total
+from srml_pg.triggers.keys import BATCH, Columns, KeyType, collate, key_type, select_list
+from srml_pg.triggers.objects import Form, Objects
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Running totals that a rule reads: those under the key that its row has in `columns`."""
+
+    lock: Lock
+    columns: Columns
+
+
+@dataclass
+class Translation:
+    """What is known about a rule's SQL, before any function is written."""
+
+    kept: list[Kept] = field(default_factory=list)
+    scanned: set[Link] = field(default_factory=set)
+    """The links whose children it reads one by one, whatever is kept."""
+    has_joins: bool = False
+
+
+class Unit:
+    def __init__(self, plan: Plan, form: Form) -> None:
+        self.plan = plan
+        self.form = form
+        self.objects = Objects(form)
+        self.locks = Locks(plan)
+        python = form.evaluator is not None
+        self.verdicts = Verdicts(plan, form.helper("text"), python=python, use_sql=form.use_sql)
+        self.totals: dict[Lock, list[Total]] = {}
+        self.translations: dict[Check, Translation] = {}
+        self.stages: dict[Table, set[str]] = {}
+        """For each table that has a queue, what its rows can wait for."""
+        self.functions: dict[tuple[Check, int], tuple[str, Verdict, bool]] = {}
+
+    def key_type(self, table: Table, columns: Columns) -> KeyType:
+        return key_type(self.objects, table, columns)
+
+    def identity(self, table: Table) -> KeyType:
+        return self.key_type(table, table.identity)
+
+    def row_type(self, table: Table) -> str:
+        """A type with the columns of `table` that rules read."""
+        fields = ", ".join(f"{c.sql} {_type(c)}{collate(c)}" for c in self.plan.columns[table])
+        return self.objects.type(table, "row", fields, f"What rules read of {table.label}")
+
+    def row(self, table: Table, alias: str | None) -> str:
+        """The row `alias` as a value of that type."""
+        fields = f"ROW({select_list(alias, self.plan.columns[table])})" if alias else "NULL"
+        return f"{fields}::{self.row_type(table)}"
+
+    def row_source(self, table: Table, alias: str) -> str:
+        """A variable as a FROM item. OFFSET 0 keeps the planner from folding its values in."""
+        return f"(SELECT {select_list(alias, self.plan.columns[table])} OFFSET 0)"
+
+    def batches(self, table: Table, source: str, old: str | None = None) -> str:
+        """A query for the rows `r` of a FROM clause, and their old versions, an array at a time."""
+        olds = f", {self.row(table, old)} AS old" if old else ""
+        return (
+            f"SELECT array_agg(b.new){', array_agg(b.old)' if old else ''}\n"
+            f"FROM (SELECT {self.row(table, 'r')} AS new{olds}, row_number() OVER () / {BATCH} AS"
+            " n\n"
+            f"FROM {source}) AS b GROUP BY b.n ORDER BY b.n"
+        )
+
+    def compared(self, column: Column, alias: str) -> str:
+        return comparable(column, f"{alias}.{column.sql}", self.form.helper("text"))
+
+    def differ(self, columns: Iterable[Column], one: str, other: str) -> str:
+        """The condition that two versions of a row differ in any of `columns`, as rules see it."""
+        tests = (
+            f"{self.compared(column, one)} IS DISTINCT FROM {self.compared(column, other)}"
+            for column in by_name(set(columns))
+        )
+        return f"({' OR '.join(tests) or 'false'})"
+
+    def numbers(self, checks: Iterable[Check]) -> str:
+        """SQL for the array by which the steps tell each other which checks are meant."""
+        return f"'{{{','.join(str(n) for n in sorted(map(self.plan.number, checks)))}}}'"
+
+    def among(self, check: Check) -> str:
+        return f"{self.plan.number(check)} = ANY (checks)"
+
+
+def _type(column: Column) -> str:
+    # A function that runs on the writer's search path must not find another type by that name.
+    return column.base if column.base.startswith('"') else f"pg_catalog.{column.base}"

@@ -1,0 +1,217 @@
+"""Step 5: judging rows. A verdict that passes stands, since any later change wakes the rule again.
+One that fails stands only on the finished statement, and on the rows rather than a running total.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+
+from srml_pg.plan.checks import BoundRule, Check
+from srml_pg.plan.plan import by_update, rereads_target
+from srml_pg.plan.quoting import literal, regclass
+from srml_pg.plan.tables import Table
+from srml_pg.triggers import corrections, locks, queue, reports
+from srml_pg.triggers.keys import Keys, has_key
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent
+from srml_pg.triggers.rule_functions import Calls
+from srml_pg.triggers.unit import Unit
+
+
+def on_stored_rows(unit: Unit, table: Table) -> list[Check]:
+    """The checks that are judged on rows which are found by their keys."""
+    return [c for c in unit.plan.checks_on(table) if not c.on and (c.deferred or not c.local)]
+
+
+def on_written_rows(unit: Unit, table: Table) -> list[Check]:
+    """The checks that are judged on rows as they were written."""
+    own = (c for c in unit.plan.checks_on(table) if c.on or (c.local and not c.deferred))
+    return [
+        c for c in own if unit.plan.warns or not (c.on and c.corrects) or is_repeatable(unit, c)
+    ]
+
+
+def is_repeatable(unit: Unit, stamp: Check) -> bool:
+    """Whether a stamp would come out the same on the row as stored. Only such a one is judged
+    afterwards, which shows whether a later trigger has undone it."""
+    if not (isinstance(stamp, BoundRule) and stamp.local and stamp.immutable):
+        return False
+    order, inputs = unit.plan.corrections, unit.plan.feeding(stamp)
+    return not any(
+        rereads_target(rule)
+        or any(
+            order.index(writer) > order.index(rule)
+            for writer in unit.plan.writers(rule)
+            if writer.table == stamp.table
+        )
+        for rule in inputs
+        if rule.table == stamp.table
+    )
+
+
+def by_keys(unit: Unit, table: Table) -> str:
+    """A function for the violations of `checks` among the stored rows that have `keys`."""
+    key = unit.identity(table).sql
+    signature = f"(keys {key}[], checks int4[], may_wait bool, patient bool) RETURNS jsonb[]"
+    note = f"Judges stored rows of {table.label}"
+    return unit.objects.step(table, "judge", signature, note, partial(_by_keys, unit, table))
+
+
+def _by_keys(unit: Unit, table: Table, body: Body) -> None:
+    keys, checks = Keys("keys", unit.identity(table)), on_stored_rows(unit, table)
+    rows = keys.rows(table, table.identity)
+    body.declare("failing", "int4[]")
+    for check in checks:
+        calls = Calls(unit, kept={})
+        fails = f"NOT {calls.holds([check])}"
+        with body.when(unit.among(check)):
+            # A correction comes here only if something is wrong, and need not be quick.
+            for case in [keys] if by_update(check) else keys.cases(body):
+                body.add(
+                    f"PERFORM FROM {case.rows(table, table.identity)}{calls.joins}\nWHERE {fails}"
+                    " LIMIT 1;"
+                )
+            with body.when("FOUND"):
+                body.add(f"failing := failing || {unit.plan.number(check)};")
+    with body.when("failing IS NULL"):
+        body.add("RETURN NULL;")
+    body.add("checks := failing;")
+    if _wait(unit, body, table, keys="keys"):
+        return
+    for check in checks:
+        if lacking := lacks_parent(check, "r", is_deferrable):
+            # By the commit the parent has come, the row has gone, or the foreign key has refused.
+            with body.when(
+                f"patient AND {unit.among(check)} AND EXISTS (SELECT FROM {rows} WHERE {lacking})"
+            ):
+                queue.add(
+                    unit, body, table, "commit", unit.numbers([check]), keys="keys", patient="false"
+                )
+                body.add(f"checks := array_remove(checks, {unit.plan.number(check)});")
+    _recount(unit, body, checks, keys)
+    body.declare("news", f"{unit.row_type(table)}[]")
+    with body.block(f"FOR news IN {unit.batches(table, rows)} LOOP", "END LOOP;"):
+        collect(body, f"{reports.function(unit, table)}(news, NULL, checks)")
+        body.add(f"EXIT WHEN {ENOUGH};")
+    body.add("RETURN violations;")
+
+
+def by_rows(unit: Unit, table: Table) -> str:
+    """A function for the violations of `checks` among rows as they were written."""
+    row = unit.row_type(table)
+    signature = f"(news {row}[], olds {row}[], checks int4[], may_wait bool) RETURNS jsonb[]"
+    note = f"Judges rows written to {table.label}"
+    return unit.objects.step(
+        table, "judge_written", signature, note, partial(_by_rows, unit, table)
+    )
+
+
+def _by_rows(unit: Unit, table: Table, body: Body) -> None:
+    checks = on_written_rows(unit, table)
+    if unit.plan.warns:
+        _wait(unit, body, table, rows="news, olds", patient="true")
+        return
+    found = f"{reports.function(unit, table)}(news, olds, checks)"
+    body.declare("violations", "jsonb[]")
+    body.add(f"violations := {found};")
+    with body.when("violations IS NULL"):
+        body.add("RETURN NULL;")
+    if waiting := [check for check in checks if queue.can_wait(unit, check) or check.deferred]:
+        with body.when(f"checks && {unit.numbers(waiting)}"):
+            _wait(unit, body, table, rows="news, olds", patient="true")
+    if invariants := [check for check in checks if not check.on]:
+        with body.when(f"checks && {unit.numbers(invariants)}"):
+            if corrections.rules_on(unit, table) and unit.totals:
+                keys = Keys(
+                    body.declare("keys", f"{unit.identity(table).sql}[]"), unit.identity(table)
+                )
+                body.add(
+                    f"keys := ARRAY(SELECT DISTINCT {keys.type.of('r', table.identity)} FROM"
+                    " unnest(news) AS r ORDER BY 1);"
+                )
+                _recount(unit, body, invariants, keys)
+            still_stored(unit, body, table)
+            body.add(f"RETURN {found};")
+    body.add("RETURN violations;")
+
+
+def _wait(unit: Unit, body: Body, table: Table, **what: str) -> bool:
+    """Queues `checks` and returns, if the statement is unfinished. In warn mode all that fails
+    is queued, to be tried together, so this is the end of the function."""
+    with body.when(None if unit.plan.warns else f"may_wait AND {queue.verdict_must_wait(unit)}"):
+        queue.add(unit, body, table, "verdict", "checks", **what)
+        body.add("RETURN NULL;")
+    return unit.plan.warns
+
+
+def still_stored(unit: Unit, body: Body, table: Table) -> None:
+    """Drops from `news` each row that has been written again since. That write has judged it.
+
+    Under forced row security the table cannot be read. With no key it must be scanned, which is
+    done only if it has a trigger that could have written to it.
+    """
+    columns, relation = unit.plan.columns[table], literal(regclass(table.schema, table.name))
+    can_tell = f"NOT row_security_active({relation})"
+    if table.identity:
+        same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('r')}" for c in table.identity)
+        stored = (
+            f"SELECT FROM {table.sql} AS t WHERE {same} AND NOT {unit.differ(columns, 't', 'r')}"
+        )
+        query = (
+            f"SELECT {unit.row(table, 'r')} FROM unnest(news) AS r WHERE EXISTS ({stored} OFFSET 0)"
+        )
+    else:
+        can_tell += (
+            " AND EXISTS (SELECT FROM pg_trigger AS t WHERE t.tgtype & 2 = 0 AND NOT t.tgisinternal"
+            f" AND t.tgname !~ '^[~0]srml' AND (t.tgrelid = {relation}::regclass"
+            f" OR pg_partition_root(t.tgrelid) = {relation}::regclass))"
+        )
+        own, other = (f"ROW({', '.join(unit.compared(c, a) for c in columns)})::text" for a in "rt")
+        kept = (
+            f"SELECT {other} FROM {table.sql} AS t WHERE {other} IN (SELECT {own} FROM"
+            " unnest(news) AS r)"
+        )
+        query = f"SELECT {unit.row(table, 'r')} FROM unnest(news) AS r WHERE {own} IN ({kept})"
+    with body.when(can_tell):
+        body.add(f"news := ARRAY({query});")
+
+
+def _recount(unit: Unit, body: Body, checks: Iterable[Check], keys: Keys) -> None:
+    """Before a refusal: computes from the rows each total that the checks read, themselves or
+    through a corrected column of their own row, and corrects that column again."""
+    readers: dict[Check, list[Check]] = {}
+    for check in checks:
+        for source in (check, *unit.plan.feeding(check)):
+            is_due = check.deferred or not source.deferred
+            if is_due and source.table == check.table and unit.translations[source].kept:
+                readers.setdefault(source, []).append(check)
+    for source, own in readers.items():
+        table = source.table
+        with body.when(f"checks && {unit.numbers(set(own))}"):
+            for kept in unit.translations[source].kept:
+                under = Keys(keys.sql, unit.key_type(kept.lock.table, kept.lock.key))
+                if (kept.columns, under.type) != (table.identity, keys.type):
+                    found = f"array_agg(DISTINCT {under.type.of('r', kept.columns)})"
+                    rows = f"{keys.rows(table, table.identity)} WHERE {has_key('r', kept.columns)}"
+                    under = Keys(body.variable("keys", f"{under.type.sql}[]"), under.type)
+                    body.add(f"SELECT {found} INTO {under.sql} FROM {rows};")
+                locks.recount(unit, body, kept.lock, under)
+                if by_update(source):
+                    with body.when("done"):
+                        correct = corrections.function(unit, table)
+                        locks.call(
+                            body, f"{correct}(keys, {unit.numbers([source])}, false, false, true)"
+                        )
+
+
+ENOUGH = f"cardinality(violations) >= {reports.MAX_REPORTED}"
+
+
+def collect(body: Body, found: str) -> None:
+    body.add(f"{body.declare('violations', 'pg_catalog.jsonb[]')} := violations || {found};")
+
+
+def refuse(unit: Unit, body: Body) -> None:
+    with body.when(f"{body.declare('violations', 'pg_catalog.jsonb[]')} IS NOT NULL"):
+        body.add(f"PERFORM {unit.form.helper('refuse')}(violations);")

@@ -1,0 +1,148 @@
+"""A correction with `on` is computed once: under the lock, from the row as it was written."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.forms import rule
+from tests.triggers.billing import names
+from tests.triggers.interleaving import Writer
+from tests.triggers.pauses import add_pauses, overtakings
+
+TABLES = """
+CREATE TABLE account (id int PRIMARY KEY, balance int NOT NULL DEFAULT 0, rate int DEFAULT 1);
+CREATE TABLE entry (id serial PRIMARY KEY, account_id int REFERENCES account, amount int,
+                    after int, no int, rate int, UNIQUE (account_id, no));
+INSERT INTO account (id) VALUES (1), (2)"""
+
+
+def stamp(target, value, on="insert"):
+    return rule("entry", target, target=target, value=value, mode="correct", on=on)
+
+
+BALANCE = rule("account", "balance", target="balance", value="sum(entry/amount)", mode="correct")
+AFTER = stamp("after", "parent::account/balance + amount")
+NUMBER = stamp("no", "coalesce(max(../entry/no), 0) + 1")
+RANK = rule("entry", "no", target="no", value="count(preceding-sibling::entry) + 1", mode="correct")
+
+
+@pytest.fixture
+def ledger(site):
+    site.run(TABLES)
+    return site
+
+
+def post(*amounts, account=1):
+    rows = ", ".join(f"({account}, {amount})" for amount in amounts)
+    return f"INSERT INTO entry (account_id, amount) VALUES {rows}"
+
+
+def column(site, name, account=1):
+    return site.value(
+        f"SELECT array_agg({name} ORDER BY id) FROM entry WHERE account_id = {account}"
+    )
+
+
+def test_a_stamp_reads_a_total_that_its_own_row_then_changes(ledger):
+    ledger.load(BALANCE, AFTER)
+    assert [ledger.value(f"{post(n)} RETURNING after") for n in (10, 5, -3)] == [10, 15, 12]
+    ledger.run("UPDATE entry SET amount = 100 WHERE amount = 10")
+    assert column(ledger, "after") == [10, 15, 12]
+    assert ledger.value("SELECT balance FROM account WHERE id = 1") == 102
+
+
+def test_a_stamp_on_update_reads_the_total_from_before_the_update(ledger):
+    ledger.load(BALANCE, stamp("after", "parent::account/balance + amount - $old/amount", "update"))
+    ledger.run(post(10, 5))
+    assert ledger.value("UPDATE entry SET amount = 7 WHERE amount = 5 RETURNING after") == 17
+    assert column(ledger, "after") == [None, 17]
+
+
+def test_a_stamp_sees_the_earlier_rows_of_its_statement(ledger):
+    ledger.load(BALANCE, stamp("after", "sum(../entry[id != current()/id]/amount) + amount"))
+    ledger.run(post(10, 5, 1))
+    assert column(ledger, "after") == [10, 15, 16]
+
+
+def test_a_stamp_is_not_computed_again_when_its_statement_changes_the_source(ledger):
+    ledger.load(stamp("rate", "../rate"))
+    ledger.run(f"WITH a AS (UPDATE account SET rate = 2) {post(1)}")
+    assert column(ledger, "rate") == [1]
+
+
+def test_a_stamp_that_reads_its_own_target_is_applied_once(ledger):
+    ledger.load(stamp("rate", "coalesce(rate, 0) + 1", "insert update"))
+    ledger.run(post(1))
+    ledger.run("UPDATE entry SET amount = 2")
+    assert column(ledger, "rate") == [2]
+
+
+def test_other_rules_judge_what_was_stamped(ledger):
+    ledger.load(BALANCE, AFTER, rule("entry", "covered", check="after >= 0"))
+    ledger.run(post(10))
+    assert names(ledger.refused(post(-11))) == ["covered"]
+
+
+def test_numbers_have_no_gaps_in_bulk(ledger):
+    ledger.load(NUMBER, BALANCE)
+    ledger.run(post(1))
+    ledger.run("""INSERT INTO entry (account_id, amount, no)
+                  SELECT 1 + n % 2, n, 77 FROM generate_series(1, 40) n""")
+    with ledger.conn.cursor().copy("COPY entry (account_id, amount) FROM STDIN") as copy:
+        copy.write("1\t1\n2\t1\n1\t1\n")
+    ledger.run(f"WITH w AS ({post(1, 1)}) {post(1, account=2)}")
+    ledger.run("""MERGE INTO entry USING generate_series(1, 2) n ON false
+                  WHEN NOT MATCHED THEN INSERT (account_id, amount) VALUES (2, n)""")
+    assert column(ledger, "no") == list(range(1, 26))
+    assert column(ledger, "no", account=2) == list(range(1, 25))
+
+
+def test_a_row_that_is_not_stored_uses_no_number(ledger):
+    ledger.load(NUMBER, rule("entry", "positive", check="amount > 0"))
+    ledger.run(post(1))
+    ledger.refused(post(1, 0))
+    ledger.run(f"BEGIN; SAVEPOINT s; {post(1)}; ROLLBACK TO s; {post(1)}; COMMIT")
+    ledger.run("""INSERT INTO entry (id, account_id, amount) VALUES (1, 1, 1), (99, 1, 1)
+                  ON CONFLICT (id) DO NOTHING""")
+    assert column(ledger, "no") == [1, 2, 3]
+
+
+@pytest.mark.parametrize("numbering", [NUMBER, RANK], ids=["stamp", "invariant"])
+@pytest.mark.parametrize("commits", [True, False], ids=["commit", "rollback"])
+def test_the_second_writer_waits_for_its_number(ledger, numbering, commits):
+    ledger.load(numbering)
+    first, second = Writer(ledger, "RC"), Writer(ledger, "RC")
+    first.run(post(1))
+    assert second.run(post(2)).waited
+    first.run("COMMIT" if commits else "ROLLBACK").join()
+    assert second.commit() is None
+    assert column(ledger, "no") == ([1, 2] if commits else [1])
+
+
+@pytest.mark.parametrize("level", ["RR", "S"])
+def test_a_number_from_an_old_snapshot_is_a_failure_to_retry(ledger, level):
+    ledger.load(NUMBER)
+    late = Writer(ledger, level)
+    ledger.run(post(1))
+    assert late.run(post(2)).commit() == "40001"
+
+
+def test_stamps_agree_wherever_a_writer_is_overtaken(ledger):
+    add_pauses(ledger, "account", "entry")
+    ledger.load(BALANCE, AFTER, NUMBER)
+    for place, ends in overtakings(ledger, "DELETE FROM entry", post(10), post(5)):
+        assert ends == (None, None), place
+        stamps = ledger.rows("SELECT no, after FROM entry ORDER BY no")
+        assert stamps in ([(1, 10), (2, 15)], [(1, 5), (2, 15)]), place
+
+
+def test_numbers_have_no_gaps_among_many_writers(ledger):
+    ledger.load(NUMBER, BALANCE)
+
+    def write(conn):
+        for _ in range(8):
+            conn.execute(post(1, 1))
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, [ledger.connect() for _ in range(4)]))
+    assert sorted(column(ledger, "no")) == list(range(1, 65))
