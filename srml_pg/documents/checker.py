@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -32,8 +33,20 @@ def lines_in_text(tree: Tree, elements: list[Element]) -> list[int]:
 
 def check(plan: Plan, tree: Tree, lines: Lines = lines_in_text, *, svrl: bool = False) -> Result:
     """The findings on a whole document. The corrections are made in the tree."""
-    with closing(Run(plan, svrl=svrl)) as run:
+    with _without_collections(), closing(Run(plan, svrl=svrl)) as run:
         return run.check(tree, lines)
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Checking makes many objects that live to its end. Python would scan them again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class Run:
@@ -83,6 +96,7 @@ class Run:
             found += schematron.remarks(trace)
             warnings += tuple(enforcer.snapshot.warnings() if self._plan.programs else ())
             self._matched |= any(firings for _, _, firings in trace)
+            enforcer.release()
         found += (remark_of(c.rule, c.node, c.failure, corrected=True) for c in ticked(changes))
         numbers = lines(tree, [tree.original(each.element) for each in ticked(found)])
         findings = tuple(

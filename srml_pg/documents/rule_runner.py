@@ -64,6 +64,11 @@ class Enforcer:
 
         return Snapshot(self._tree.root, self._plan.programs)
 
+    def release(self) -> None:
+        """Let go of the snapshot, if one was taken."""
+        if snapshot := vars(self).pop("snapshot", None):
+            snapshot.release()
+
     def correct(self) -> list[Change]:
         changes: list[Change] = []
         edits = self._tree.edits
@@ -83,7 +88,7 @@ class Enforcer:
                 return changes
             # New elements may have rules of their own, and a pattern may now match others.
             self._screens.clear()
-            vars(self).pop("snapshot", None)
+            self.release()
         raise RuleSetError(str(NeverSettles(list(dict.fromkeys(c.rule.id for c in latest)))))
 
     def failures(self) -> Iterator[tuple[Rule, Node, Failure]]:

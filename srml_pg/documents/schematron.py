@@ -19,7 +19,7 @@ class Snapshot:
     """A tree as it stands. After a correction, take another."""
 
     def __init__(self, root: Element, programs: list[Program]) -> None:
-        document = Document(root)
+        document = self._document = Document(root)
         self._judges = {program: SchematronJudge(program, document) for program in programs}
 
     def elements(self, program: Program, pattern: Pattern, context: Context) -> list[Element]:
@@ -32,6 +32,9 @@ class Snapshot:
             for program, judge in self._judges.items()
             for pattern in program.patterns
         ]
+
+    def release(self) -> None:
+        self._document.release()
 
     def warnings(self) -> list[str]:
         return [warning for judge in self._judges.values() for warning in judge.warnings]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 from srml_pg.engine import memos
@@ -33,6 +34,7 @@ from srml_pg.engine.xpath.sequences import Items, as_node, in_order
 from srml_pg.expressions import tree
 from srml_pg.expressions.targets import parts_of
 from srml_pg.expressions.tree import Call, Expr, Filter, Path, Step
+from srml_pg.expressions.xpath_parser import balanced
 from srml_pg.expressions.xpath_tree import Cast, For, Global, Let, Map
 
 _DOWN = ("child", "attribute", "self")
@@ -77,6 +79,13 @@ class XPathCompiler(Compiler):
                 return self._converted(self._cast(expr), given, form)
             case RunningSum(body):  # It would add in another order, which doubles can tell.
                 return self._code(body, form)
+            case Call("not", (operand,)) if form == "truth":
+                holds = self._code(operand, "truth")
+                return lambda item, scope: not holds(item, scope)
+            case Call("exists", (operand,)) if form == "truth" and paths.gives_nodes(operand):
+                return self._code(operand, "truth")
+            case Call("true" | "false" as name):
+                return self._constant(name == "true", form)
             case Call("op:guard", args):
                 return _guarded(self._code(args[0], form), form, is_current=bool(args[1:]))
         return super()._code(expr, form)
@@ -107,6 +116,8 @@ class XPathCompiler(Compiler):
             if form == "truth":
                 return lambda item, scope: read(item, scope) is not None
             return self._converted(_unless_absent(read, Untyped), "value", form)
+        if form == "truth" and (name := _child_tag(expr)):
+            return paths.child(name, form)
         items = self._items(expr)
         if form == "truth" and paths.gives_nodes(expr):
             return lambda item, scope: bool(items(item, scope))
@@ -122,12 +133,10 @@ class XPathCompiler(Compiler):
                 starts, each = self._code(left, "items"), self._code(right, "items")
                 return paths.mapped(starts, each, in_place=reads_place(right))
             case Path():
-                if type(parts_of(expr)[0]) is not tree.Root or not is_closed(expr, frozenset()):
+                if not _is_absolute(expr):
                     return self._path(expr)
                 if expr not in self._absolute:  # Many assertions of a schema ask for the same.
-                    shared = Shared(expr, tree.Root())
-                    root = self._items(tree.Root())
-                    self._absolute[expr] = memos.shared(shared, root, self._path(expr))
+                    self._absolute[expr] = paths.per_document(self._path(expr))
                 return self._absolute[expr]
             case tree.Union(left, right):
                 return paths.union(self._ordered(left), self._ordered(right))
@@ -168,9 +177,12 @@ class XPathCompiler(Compiler):
         starts = self._code(left, "items")
         starts = starts if paths.gives_nodes(left) else paths.only_nodes(starts)
         code = paths.mapped(starts, self._code(right, "items"), in_place=reads_place(right))
-        return code if are_peers(expr) else paths.ordered(code)
+        is_one_step = type(left) is tree.Root and type(right) is Step
+        return code if is_one_step or are_peers(expr) else paths.ordered(code)
 
     def _step(self, step: Step) -> Code[Items]:
+        if tag := _child_tag(step):
+            return paths.child(tag, "items")
         needed = fixed_position(step.predicates[0]) if step.predicates else None
         select = selector(step.axis, step.test, needed)
         nearest_first = self._filtered(
@@ -183,6 +195,13 @@ class XPathCompiler(Compiler):
 
     def _sieve(self, predicate: Expr) -> paths.Sieve:
         if paths.is_condition(predicate):
+            terms = paths.conjuncts(predicate)
+            if named := len(list(takewhile(paths.reads_only_name, terms))):
+                first = paths.by_name(self._code(balanced("and", terms[:named]), "truth"))
+                if not terms[named:]:
+                    return first
+                rest = paths.by_condition(self._code(balanced("and", terms[named:]), "truth"))
+                return lambda items, scope: rest(first(items, scope), scope)
             return paths.by_condition(self._code(predicate, "truth"))
         if fixed_position(predicate) or predicate == Call("last"):
             return super()._sieve(predicate)
@@ -292,6 +311,10 @@ class XPathCompiler(Compiler):
         return _binding(expr.variable, source, turns)
 
     def _shared(self, expr: Shared, form: Form) -> Code[Any]:
+        if _is_absolute(expr.body) and form in ("items", "truth"):
+            return self._code(expr.body, form)  # It is kept already, and for all who ask.
+        if type(expr.anchor) is tree.Root:
+            return paths.per_document(self._code(expr.body, form))
         return memos.shared(expr, self._code(expr.anchor, "items"), self._code(expr.body, form))
 
     def _definition(self, name: str) -> Code[Items]:
@@ -321,6 +344,11 @@ class XPathCompiler(Compiler):
             return value
 
         return run
+
+
+def _is_absolute(expr: Expr) -> bool:
+    is_rooted = type(expr) is Path and type(parts_of(expr)[0]) is tree.Root
+    return is_rooted and is_closed(expr, frozenset())
 
 
 def _child_tag(expr: Expr) -> str | None:

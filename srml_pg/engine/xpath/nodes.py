@@ -25,8 +25,12 @@ from srml_pg.xml.elements import XML_NAMESPACE
 GAP = 1 << 22
 """Between the ranks of two elements, which leaves room for attributes and text."""
 RANK = attrgetter("rank")
+ATTRIBUTES_BELOW = "descendant-attribute"
+"""An axis that cannot be written. It stands for `//@name`."""
 
 _NO_CHILDREN: dict[Any, list[XNode]] = {}
+_tags: dict[str, str] = {}
+"""Those in rules. A document shares these very strings, which dictionaries then find at once."""
 
 
 class XNode(Node):
@@ -117,7 +121,7 @@ class XNode(Node):
 
 
 class Document(XNode):
-    __slots__ = ("all_by_tag", "all_elements")
+    __slots__ = ("_attributes", "_names", "all_by_tag", "all_elements")
 
     def __init__(self, root: etree._Element, number: int = 0) -> None:
         """Documents with different numbers have different ranks."""
@@ -126,6 +130,8 @@ class Document(XNode):
         sources: Iterator[Any] = chain(above, root.iter(), root.itersiblings())
         self.all_by_tag: dict[Any, list[XNode]] = {}
         self.all_elements: list[XNode] = []
+        self._attributes: dict[str, list[XNode]] | None = None
+        self._names: list[list[XNode]] = []
         made: dict[object, XNode] = {None: self}
         all_by_tag, add_element = self.all_by_tag, self.all_elements.append
         for rank, source in zip(count(self.rank + GAP, GAP), sources):
@@ -134,6 +140,7 @@ class Document(XNode):
             if same_tag := all_by_tag.get(tag):
                 tag = same_tag[0].tag  # One string for each name saves memory and hashing.
             else:
+                tag = _tags.get(tag, tag)
                 same_tag = all_by_tag[tag] = []
             if type(tag) is str:
                 node = made[source] = XNode("element", tag, parent, rank, source, None)
@@ -152,6 +159,31 @@ class Document(XNode):
 
     def string(self) -> str:
         return self.all_elements[0].string()
+
+    def by_written_name(self) -> list[list[XNode]]:
+        """All elements, in groups that have one namespace, prefix and local name."""
+        for tag, same_tag in () if self._names else self.all_by_tag.items():
+            by_prefix: dict[str | None, list[XNode]] = {}
+            for node in same_tag if type(tag) is str else ():
+                by_prefix.setdefault(node.source.prefix, []).append(node)
+            self._names += by_prefix.values()
+        return self._names
+
+    def attributes_named(self, tag: str) -> list[XNode]:
+        if self._attributes is None:
+            owners: dict[str, list[XNode]] = {}
+            for node in self.all_elements:
+                for name in tick() or node.source.keys():
+                    owners.setdefault(name, []).append(node)
+            self._attributes = owners
+        return [a for n in self._attributes.get(tag, ()) for a in n.attributes() if a.tag == tag]
+
+    def release(self) -> None:
+        """Let the nodes be freed at once. Their circles would wait for a collection."""
+        for same_tag in self.all_by_tag.values():
+            for node in same_tag:
+                node.parent = node.extras = None
+        self.extras = None
 
 
 def _attributes(node: XNode) -> Iterator[XNode]:
@@ -194,7 +226,8 @@ def tag_of(test: NodeTest) -> str | None:
     """The one tag that passes a test, if it is a whole name."""
     if not isinstance(test, NameTest) or test.local is None or test.namespace == ANY_NAMESPACE:
         return None
-    return f"{{{test.namespace}}}{test.local}" if test.namespace else test.local
+    tag = f"{{{test.namespace}}}{test.local}" if test.namespace else test.local
+    return _tags.setdefault(tag, tag)
 
 
 def _filter(axis: str, test: NodeTest) -> Callable[[Iterable[XNode]], list[XNode]]:
@@ -205,7 +238,7 @@ def _filter(axis: str, test: NodeTest) -> Callable[[Iterable[XNode]], list[XNode
             n for n in nodes if n.kind == test.kind and test.name in (None, n.name()[2])
         ]
     assert isinstance(test, NameTest)
-    kind = "attribute" if axis == "attribute" else "element"
+    kind = "attribute" if axis in ("attribute", ATTRIBUTES_BELOW) else "element"
     if tag := tag_of(test):
         return lambda nodes: [n for n in nodes if n.tag == tag and n.kind == kind]
     if test.local:
@@ -230,7 +263,7 @@ def selector(
 
     def children(node: XNode) -> list[XNode]:
         if tag:
-            return node.by_tag.get(tag, [])
+            return node.by_tag.get(tag) or []
         among = node.elements() if only_elements else node.children()
         return among if indexed else passing(among)
 
@@ -269,9 +302,21 @@ def selector(
         start = max(end - needed - len(above), 0) if indexed and needed else 0
         return passing(n for n in reversed(among[start:end]) if n not in above)
 
+    def attributes(node: XNode) -> list[XNode]:
+        if tag and (node.kind != "element" or node.source.get(tag) is None):
+            return []
+        return passing(node.attributes())
+
+    def attributes_below(node: XNode) -> list[XNode]:
+        if tag and isinstance(node, Document):
+            return node.attributes_named(tag)
+        owners = selector("descendant-or-self", NameTest(None))(node)
+        return [each for owner in owners for each in tick() or attributes(owner)]
+
     axes: dict[str, Callable[[XNode], list[XNode]]] = {
         "child": children,
-        "attribute": lambda node: passing(node.attributes()),
+        "attribute": attributes,
+        ATTRIBUTES_BELOW: attributes_below,
         "self": lambda node: passing((node,)),
         "parent": lambda node: [] if node.parent is None else passing((node.parent,)),
         "ancestor": lambda node: passing(_ancestors(node)),

@@ -8,12 +8,13 @@ from typing import Any
 
 from srml_pg.engine.cancellation import tick
 from srml_pg.engine.common_subexpressions import Memoized, reads_place, rebuilt
+from srml_pg.engine.functions import Form
 from srml_pg.engine.kinds import MAX_ITEMS, TOO_MANY_ITEMS, CannotCompute
-from srml_pg.engine.navigation import each_in_place
+from srml_pg.engine.navigation import each, each_in_place
 from srml_pg.engine.scope import Code, Scope
 from srml_pg.engine.xpath.casts import NUMBERS
 from srml_pg.engine.xpath.functions import FUNCTIONS
-from srml_pg.engine.xpath.nodes import XNode
+from srml_pg.engine.xpath.nodes import ATTRIBUTES_BELOW, Document, XNode
 from srml_pg.engine.xpath.sequences import NOT_A_NODE, Items, as_node, in_order, truth_of
 from srml_pg.expressions import tree
 from srml_pg.expressions.match_patterns import ANY_DEPTH
@@ -22,6 +23,7 @@ from srml_pg.expressions.xpath_tree import Cast
 
 Sieve = Callable[[Items, Scope], Items]
 
+_NODES = {XNode, Document}
 _NEVER_NUMBERS = {f"op:{name}" for name in (*tree.COMPARISONS, "is", "<<", ">>")}
 
 
@@ -71,6 +73,8 @@ def _below(top: Expr, sought: Expr) -> Expr:
                 return Path(top, replace(sought, axis="descendant"))
             parents = Path(Path(top, Step("descendant", test)), Step("parent", ANY_DEPTH.test))
             return Path(parents, sought)
+        case Step("attribute", _, predicates) if all(map(is_condition, predicates)):
+            return Path(top, replace(sought, axis=ATTRIBUTES_BELOW))
         case Step("attribute"):
             return Path(Path(top, Step("descendant-or-self", tree.NameTest(None))), sought)
     return Path(Path(top, ANY_DEPTH), sought)
@@ -89,10 +93,41 @@ def children(starts: Code[Items] | None, tags: Sequence[str], *, sort: bool) -> 
                 elif not nodes:
                     break
                 else:
+                    tick()
                     nodes = [c for n in nodes if tag in n.by_tag for c in n.by_tag[tag]]
         except AttributeError:
             raise CannotCompute(NOT_A_NODE) from None
         return in_order(nodes) if several else nodes
+
+    return run
+
+
+def child(tag: str, form: Form) -> Code[Any]:
+    """One such step from the context item, as `items` or as `truth`."""
+
+    def nodes(item: Any, scope: Scope) -> Items:
+        return (item if type(item) is XNode else as_node(item)).by_tag.get(tag, ())
+
+    def exists(item: Any, scope: Scope) -> bool:
+        return tag in (item if type(item) is XNode else as_node(item)).by_tag
+
+    return exists if form == "truth" else nodes
+
+
+def per_document(code: Code[Any]) -> Code[Any]:
+    """Code whose result depends on nothing but the document of its context item."""
+
+    def run(item: Any, scope: Any) -> Any:
+        key = code if scope.is_alone and type(item) in _NODES else (code, as_node(item).root())
+        known = scope.absolute
+        if key not in known:
+            try:
+                known[key] = code(item, scope)
+            except CannotCompute as error:
+                known[key] = CannotCompute(str(error))  # Without the frames.
+        if type(result := known[key]) is CannotCompute:
+            raise CannotCompute(str(result))
+        return result
 
     return run
 
@@ -126,7 +161,7 @@ def mapped(starts: Code[Items], code: Code[Items], *, in_place: bool) -> Code[It
         if len(items) == 1 and not in_place:
             return code(items[0], scope)
         results: list[Any] = []
-        for part in each_in_place(code, items, scope):
+        for part in (each_in_place if in_place else each)(code, items, scope):
             results += part
             if len(results) > MAX_ITEMS:
                 raise CannotCompute(TOO_MANY_ITEMS)
@@ -144,7 +179,7 @@ def ordered(code: Code[Items]) -> Code[Items]:
 
     def run(item: Any, scope: Scope) -> Items:
         items = code(item, scope)
-        if len(items) > 1 and any(isinstance(each, XNode) for each in items):
+        if len(items) > 1 and not _NODES.isdisjoint(map(type, items)):
             return in_order(items)
         return items
 
@@ -163,6 +198,36 @@ def union(left: Code[Items], right: Code[Items]) -> Code[Items]:
 
 def by_condition(test: Code[bool]) -> Sieve:
     return lambda items, scope: [item for item in items if tick() or test(item, scope)]
+
+
+def conjuncts(expr: Expr) -> list[Expr]:
+    if isinstance(expr, tree.Binary) and expr.op == "and":
+        return conjuncts(expr.left) + conjuncts(expr.right)
+    return [expr]
+
+
+def reads_only_name(expr: Expr) -> bool:
+    """Whether it asks nothing of its node but the name, as `ends-with(name(), 'Amount')` does."""
+    match expr:
+        case Call("name" | "local-name" | "namespace-uri", (tree.ContextItem(),)):
+            return True
+        case Call(name) if name not in FUNCTIONS or FUNCTIONS[name].in_context:
+            return False
+        case Call() | tree.Binary() | tree.Series() | tree.Literal() | tree.Number():
+            return all(map(reads_only_name, tree.operands(expr)))
+    return False
+
+
+def by_name(test: Code[bool]) -> Sieve:
+    """For such a condition on `//*`, one element answers for all that have its name."""
+
+    def run(items: Items, scope: Any) -> Items:
+        if items is not scope.document.all_elements:
+            return [item for item in items if tick() or test(item, scope)]
+        groups = scope.document.by_written_name()
+        return in_order(n for same in groups if tick() or test(same[0], scope) for n in same)
+
+    return run
 
 
 def by_place(predicate: Code[Items]) -> Sieve:

@@ -12,7 +12,7 @@ from srml_pg.engine.common_subexpressions import reads_place
 from srml_pg.engine.kinds import MAX_TEXT, CannotCompute
 from srml_pg.engine.scope import Code
 from srml_pg.engine.values import normalize_space
-from srml_pg.engine.xpath import casts
+from srml_pg.engine.xpath import casts, needed_tags
 from srml_pg.engine.xpath.compiler import XPathCompiler
 from srml_pg.engine.xpath.nodes import RANK, Document, XNode
 from srml_pg.engine.xpath.scope import XPathScope
@@ -54,7 +54,9 @@ class Program:
         own = schema.phases[self.phase].definitions if self.phase else {}
         self._compiler = XPathCompiler(schema.version, {**schema.definitions, **own})
         self.selector = cache(self._selector)
-        self.tests = cache(self._tests)
+        self.test = cache(self._test)
+        self.needs = cache(self._needs)
+        self.survey = cache(self._survey)
         self.parts = cache(self._parts)
         self.keys = cache(self._keys)
 
@@ -77,9 +79,17 @@ class Program:
         selection = match_patterns.selection(match_patterns.with_predicates(pattern, guard))
         return self._compiler.program(selection, "items")
 
-    def _tests(self, context: Context) -> tuple[list[tuple[Assertion, Code[bool]]], bool]:
-        """The code of each assertion, and whether any may ask for its node's position."""
-        tests = [(each, self._compiler.program(each.test, "truth")) for each in context.assertions]
+    def _needs(self, context: Context) -> list[needed_tags.Tags]:
+        return list(map(needed_tags.to_select, match_patterns.alternatives(context.pattern)))
+
+    def _test(self, assertion: Assertion) -> Code[bool]:
+        return self._compiler.program(assertion.test, "truth")
+
+    def _survey(self, context: Context) -> tuple[list[tuple[Assertion, needed_tags.Tags]], bool]:
+        tests = [
+            (each, needed_tags.to_fail(Call("not", (each.test,)) if each.reports else each.test))
+            for each in context.assertions
+        ]
         messages = (part for each in context.assertions for part in each.message)
         exprs = (*context.values, *(each.test for each in context.assertions), *messages)
         return tests, any(isinstance(expr, Expr) and reads_place(expr) for expr in exprs)
@@ -103,15 +113,18 @@ class SchematronJudge:
         self.program = program
         self.warnings: list[str] = []
         self._scope = XPathScope(document, program.keys, program.documents)
-        self.matches = cache(self._matches)
+        self._tags = frozenset(document.all_by_tag)
+        self._matches: dict[Pattern, dict[XNode, Context]] = {}
 
-    def _matches(self, pattern: Pattern) -> dict[XNode, Context]:
+    def matches(self, pattern: Pattern) -> dict[XNode, Context]:
         """The first context that each node matches."""
-        found: dict[XNode, Context] = {}
-        for context in pattern.contexts:
-            for node in self._selected(context):
-                found.setdefault(node, context)
-        return found
+        if pattern not in self._matches:
+            found = self._matches[pattern] = {}
+            for context in pattern.contexts:
+                is_possible = any(map(self._tags.issuperset, self.program.needs(context)))
+                for node in self._selected(context) if is_possible else ():
+                    found.setdefault(node, context)
+        return self._matches[pattern]
 
     def _selected(self, context: Context) -> Items:
         scope, selector = self._scope, self.program.selector
@@ -133,20 +146,28 @@ class SchematronJudge:
     def firings(self, pattern: Pattern) -> Iterator[Firing]:
         """In document order."""
         scope, matches = self._scope, self.matches(pattern)
+        prepared = {context: self._tests(context) for context in set(matches.values())}
         for node in sorted(matches, key=RANK):
+            tick()
             context, failures = matches[node], []
-            tests, is_placed = self.program.tests(context)
+            tests, is_placed = prepared[context]
             scope.current, scope.bound = node, {}
             scope.place = scope.home = _place(node) if is_placed else (1, 1)
             for assertion, test in tests:
                 try:
-                    if tick() or test(node, scope) is assertion.reports:
+                    if test(node, scope) is assertion.reports:
                         failures.append(self._failure(assertion, node, None))
                 except CannotCompute as error:
                     failures.append(self._failure(assertion, node, str(error)))
                 except RecursionError:
                     failures.append(self._failure(assertion, node, _TOO_DEEP))
             yield Firing(context, failures)
+
+    def _tests(self, context: Context) -> tuple[list[tuple[Assertion, Code[bool]]], bool]:
+        """The assertions that can fail here, and whether any may ask for its node's position."""
+        assertions, is_placed = self.program.survey(context)
+        tags, code = self._tags, self.program.test
+        return [(each, code(each)) for each, needed in assertions if needed <= tags], is_placed
 
     def _failure(self, assertion: Assertion, node: XNode, cause: str | None) -> Failure:
         subjects: Items = ()

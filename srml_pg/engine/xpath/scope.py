@@ -19,12 +19,25 @@ Keys = Callable[[str], Sequence[tuple[Code[Items], Code[Items]]]]
 
 
 class XPathScope(Scope):
-    __slots__ = ("bound", "document", "globals", "home", "keys", "now", "unmatched")
+    __slots__ = (
+        "absolute",
+        "bound",
+        "document",
+        "globals",
+        "home",
+        "is_alone",
+        "keys",
+        "now",
+        "unmatched",
+    )
 
     def __init__(self, document: Document, keys: Keys, others: Mapping[str, Items]) -> None:
         """`others` are the globals that stand for other documents."""
         super().__init__(document, {})
         self.document = document
+        self.is_alone = not others
+        self.absolute: dict[object, Any] = {}
+        """The result of each part that depends on a whole document and nothing else."""
         self.keys = keys
         self.globals: dict[str, Items | CannotCompute] = dict(others)
         self.bound: dict[str, Items] = {}
