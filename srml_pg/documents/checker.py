@@ -14,7 +14,8 @@ from srml_pg.documents.prepared_rules import Plan
 from srml_pg.documents.results import Finding, Remark, Result
 from srml_pg.documents.rule_runner import Enforcer, Postpone
 from srml_pg.documents.targets import XmlSlot
-from srml_pg.documents.tree import Element, Tree, ticked
+from srml_pg.documents.tree import Element, Tree
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.nodes import Failure, Node
 from srml_pg.expressions.tree import NameTest
 from srml_pg.rules.model import Rule
@@ -34,7 +35,9 @@ def lines_in_text(tree: Tree, elements: list[Element]) -> list[int]:
 def check(plan: Plan, tree: Tree, lines: Lines = lines_in_text, *, svrl: bool = False) -> Result:
     """The findings on a whole document. The corrections are made in the tree."""
     with _without_collections(), closing(Run(plan, svrl=svrl)) as run:
-        return run.check(tree, lines)
+        result = run.check(tree, lines)
+        tree.index.forget(elements=True)  # Or the next collection would scan all that it holds.
+        return result
 
 
 @contextmanager

@@ -7,14 +7,15 @@ bulk and the engine screens them as columns. Whatever is left is then judged in 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import count, repeat
 from typing import Any, NamedTuple
 
 from srml_pg.documents.element_types import Shape
 from srml_pg.documents.names import Names
-from srml_pg.documents.tree import Element, Tree, ticked
+from srml_pg.documents.tree import Element, Tree
 from srml_pg.engine import batch_filter
+from srml_pg.engine.cancellation import ticked
 from srml_pg.expressions import tree as ast
 from srml_pg.rules.model import Rule
 
@@ -39,6 +40,12 @@ def own_fields(rule: Rule, names: Names) -> list[Field] | None:
     return fields
 
 
+def _picked(column: Sequence[str | None], numbers: Sequence[int]) -> Sequence[str | None]:
+    if isinstance(numbers, range):
+        return column[numbers.start : numbers.stop]
+    return list(map(column.__getitem__, numbers))
+
+
 class _Batch(NamedTuple):
     """Some elements of one shape, and the values of their fields as far as a rule has read them."""
 
@@ -54,14 +61,18 @@ class Screen:
         self.elements = elements
         self._tree = tree
         self._fields = list(dict.fromkeys(fields))
-        self._texts: dict[Field, list[str | None]] = {}
+        self._texts: dict[Field, Sequence[str | None]] = {}
         self._shapes: dict[Shape, Sequence[int]] = {}
+        self._suspects: dict[int, list[Element]] = {}
+        """By the identity of a rule. One that corrects is screened before and after it does."""
         self._unusual: set[int] = set()
         """The numbers of the elements with a field that is more than one text."""
 
     def forget_edited(self) -> None:
         """Call after corrections, unless they add or remove elements: that ends a screen's use."""
-        edits = self._tree.edits
+        if not (edits := self._tree.edits):
+            return
+        self._suspects.clear()
         stale = {("child", element.tag) for element in ticked((*edits.texts, *edits.attributes))}
         stale |= {("attribute", name) for names in edits.attributes.values() for name in names}
         self._texts = {field: texts for field, texts in self._texts.items() if field not in stale}
@@ -71,19 +82,22 @@ class Screen:
         elements = self.elements
         if len(elements) < _WORTHWHILE or not self._tree.cut.isdisjoint(elements):
             return elements
+        if id(rule) in self._suspects:
+            return self._suspects[id(rule)]
         self._read([field for field in self._fields if field not in self._texts])
         self._shapes = self._shapes or self._by_shape()
         columns = [self._texts[field] for field in dict.fromkeys(fields)]
         found = set(self._unusual)
         for shape, numbers in self._shapes.items():
             found.update(self._doubts(rule, shape, numbers, columns))
-        return [elements[number] for number in sorted(found)]
+        self._suspects[id(rule)] = [elements[number] for number in sorted(found)]
+        return self._suspects[id(rule)]
 
     def _doubts(
-        self, rule: Rule, shape: Shape, numbers: Sequence[int], columns: list[list[str | None]]
+        self, rule: Rule, shape: Shape, numbers: Sequence[int], columns: list[Sequence[str | None]]
     ) -> Iterable[int]:
         def rows(among: Sequence[int]) -> Iterator[tuple[tuple[str | None, ...], int]]:
-            cells = [map(column.__getitem__, among) for column in columns]
+            cells = [_picked(column, among) for column in columns]
             return ticked(
                 zip(zip(*cells, strict=True) if cells else repeat(()), among, strict=False)
             )
@@ -122,28 +136,39 @@ class Screen:
 
     def _values(self, batch: _Batch, field: Field) -> batch_filter.Column:
         if field not in batch.columns:
-            (axis, tag), texts = field, list(map(self._texts[field].__getitem__, batch.numbers))
+            (axis, tag), texts = field, _picked(self._texts[field], batch.numbers)
             shape = batch.shape.child(tag) if axis == "child" else batch.shape.attribute(tag)
             batch.columns[field] = batch_filter.Column(shape.values(texts), shape.value_type)
         return batch.columns[field]
 
     def _read(self, fields: list[Field]) -> None:
         tree, elements = self._tree, self.elements
-        children: dict[Any, list[str | None]] = {}
         for axis, tag in fields:
             if axis == "child":
-                self._texts[axis, tag] = children[tag] = [None] * len(elements)
+                self._texts[axis, tag] = self._children(tag)
             elif tree.has_dtd:  # `get` would also see a DTD's defaults.
                 self._texts[axis, tag] = [dict(e.items()).get(tag) for e in ticked(elements)]
             else:
                 self._texts[axis, tag] = [element.get(tag) for element in ticked(elements)]
-        if not children:
-            return
-        number_of, has_xsi = dict[object, int](zip(ticked(elements), count())).get, tree.has_xsi
-        for child in ticked(tree.root.iter(*children)):
-            number = number_of(child.getparent())
+
+    def _children(self, tag: str) -> Sequence[str | None]:
+        tree = self._tree
+        parents, found = tree.index.cells(tag)
+        if tree.has_xsi:  # Any attribute might be `xsi:nil` or `xsi:type`.
+            pairs = zip(ticked(tree.root.iter(tag)), found, strict=True)
+            found = [None if child.keys() else text for child, text in pairs]
+        if (parents is self.elements or parents == self.elements) and (
+            all(found) or None not in found
+        ):  # Each has exactly one.
+            return found
+        texts: list[str | None] = [None] * len(self.elements)
+        for number, text in ticked(zip(map(self._numbers.get, parents), found, strict=True)):
             if number is not None:
-                texts = children[child.tag]
-                if texts[number] is not None or len(child) or (has_xsi and child.keys()):
+                if texts[number] is not None or text is None:
                     self._unusual.add(number)
-                texts[number] = child.text or ""
+                texts[number] = text or ""
+        return texts
+
+    @cached_property
+    def _numbers(self) -> dict[Element | None, int]:
+        return dict(zip(ticked(self.elements), count()))

@@ -6,12 +6,13 @@ This is the one module that reads the inside of `xsd.schema`.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from functools import cached_property
 
 from lxml import etree
 
+from srml_pg.engine.batch_filter import plain_numbers
 from srml_pg.engine.cancellation import tick
 from srml_pg.engine.coercion import read, read_all
 from srml_pg.engine.constraints import Matches
@@ -72,10 +73,15 @@ class Shape:
             return None
         return read(text, self.value_type)
 
-    def values(self, texts: list[str | None]) -> list[Value | None]:
+    def values(self, texts: Sequence[str | None]) -> Sequence[Value | None]:
         """The values of many nodes, None for absent ones. Also raises for an empty number."""
+        kind = self.value_type.kind
+        if kind is Kind.TEXT and self.value_type.white_space == "preserve":
+            return texts
+        if kind is Kind.NUMBER and (numbers := plain_numbers(texts, self.value_type)):
+            return numbers
         distinct = [text for text in set(texts) if text is not None]
-        if self.value_type.kind is Kind.UNTYPED:
+        if kind is Kind.UNTYPED:
             values: list[Value] = [Untyped(text.strip(WHITE_SPACE)) for text in distinct]
         else:
             values = read_all(distinct, self.value_type)

@@ -10,8 +10,8 @@ from lxml import etree
 
 from srml_pg.documents.element_types import XSI_NIL, Shape
 from srml_pg.documents.names import local_part, namespace_part, passes
-from srml_pg.documents.tree import Element, Tree, last_within, text_of, ticked, written_name
-from srml_pg.engine.cancellation import tick
+from srml_pg.documents.tree import Element, Tree, last_within, text_of, written_name
+from srml_pg.engine.cancellation import tick, ticked
 from srml_pg.engine.kinds import Kind
 from srml_pg.engine.nodes import Node
 from srml_pg.engine.values import WHITE_SPACE, Untyped, Value

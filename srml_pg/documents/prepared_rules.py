@@ -92,9 +92,24 @@ class Plan:
         return tuple(unknown_names(named, self.shapes, self.names))
 
     def parse(self, text: str) -> Tree:
-        tree = Tree(text, parse(text, cancellable=self.cancellable), self.shapes, self.names)
+        root = parse(text, cancellable=self.cancellable)
+        tree = Tree(text, root, self.shapes, self.names, cancellable=self.cancellable)
         tree.corrected_names = {name for names in self._writes.values() for name in names}
+        tree.index.expected = self._expected_tags
         return tree
+
+    @cached_property
+    def _expected_tags(self) -> tuple[set[str], set[str]]:
+        named = (rule.root for rule in self.rules if type(rule.root) is ast.NameTest)
+        whole = {tag for root in named for reading in self.names.roots(root) for tag in reading}
+        fields = (field for fields in self.own_fields.values() for field in fields or ())
+        cells = {tag for axis, tag in fields if axis == "child"}
+        for tag, values in (
+            each for shapes in self.schemas for each in shapes.restrictions.items()
+        ):
+            for attribute, _ in values:
+                (whole if attribute else cells).add(tag)
+        return whole, cells
 
     def depends_on(self, reader: Rule, writer: Rule) -> bool:
         """Whether one correction may read what another writes, going by names alone."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from srml_pg.documents.element_types import Shape
 from srml_pg.documents.nodes import BeyondPiece, ElementNode
-from srml_pg.documents.tree import ticked
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.kinds import Kind
 from srml_pg.xsd.schema import Declaration
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from srml_pg.documents.names import Names
 from srml_pg.documents.nodes import element_node
-from srml_pg.documents.tree import Element, Tree, ticked
+from srml_pg.documents.tree import Element, Tree
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.common_subexpressions import is_condition
 from srml_pg.engine.compiler import Compiler
 from srml_pg.engine.kinds import CannotCompute

@@ -11,7 +11,8 @@ from srml_pg.documents.element_filter import Screen
 from srml_pg.documents.nodes import BeyondPiece, ElementNode, element_node
 from srml_pg.documents.prepared_rules import InSchematron, Plan
 from srml_pg.documents.targets import slots_of
-from srml_pg.documents.tree import Element, Tree, ticked
+from srml_pg.documents.tree import Element, Tree
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.corrections import Change, NeverSettles, settle
 from srml_pg.engine.judge import Judge
 from srml_pg.engine.nodes import Failure, Node
@@ -138,8 +139,9 @@ class Enforcer:
             return elements
         elements = []
         for tags in self._plan.names.roots(root):
-            found = ticked(self._tree.root.iter(*tags))
-            elements = list(filterfalse(self._frame.__contains__, found))
+            elements = self._tree.index.elements(*tags)
+            if self._frame:
+                elements = list(filterfalse(self._frame.__contains__, elements))
             if elements or any(tag in self._plan.shapes.elements for tag in tags):
                 break
         return elements

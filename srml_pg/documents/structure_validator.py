@@ -17,14 +17,13 @@ from typing import Any, NamedTuple
 
 from lxml import etree
 
-from srml_pg.documents.tag_positions import SPACE, tokens
-from srml_pg.documents.tree import Element, Tree, ticked
-from srml_pg.engine.cancellation import tick
+from srml_pg.documents.tag_positions import SPACE, tokens, unescaped
+from srml_pg.documents.tree import Element, Tree
+from srml_pg.engine.cancellation import tick, ticked
 from srml_pg.errors import XmlError
 
 _STRIDE = 16_384
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
-_ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
 _VALUE_ERRORS = (
     r"SCHEMAV_CVC_(DATATYPE|FACET|(MIN|MAX)?LENGTH|(MIN|MAX)(IN|EX)CLUSIVE|\w+DIGITS|ENUMERATION"
     r"|ELT_5_2_2_2_2|AU$|ATTRIBUTE_4)"
@@ -157,18 +156,12 @@ def _start_tags(text: str) -> int:
 
 def _in_one_go(text: str) -> str:
     """Long texts as CDATA. libxml2 joins the bits between references in quadratic time."""
-
-    def character(reference: re.Match[str]) -> str:
-        tick()
-        name = reference[1]
-        return _ENTITIES.get(name) or chr(int(name[2:], 16) if name[1] == "x" else int(name[1:]))
-
     parts: list[str] = []
     done = 0
     for token in ticked(tokens(text + "</>")):
         run = text[done : token.start()]
         if len(run) > _STRIDE:
-            run = re.sub("&([^;]+);", character, run).replace("\r\n", "\n").replace("\r", "\n")
+            run = unescaped(run).replace("\r\n", "\n").replace("\r", "\n")
             if run.strip(SPACE):
                 run = f"<![CDATA[{run.replace(']]>', ']] >')}]]>"
         parts += run, text[token.start() : token.end()]

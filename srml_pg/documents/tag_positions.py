@@ -15,6 +15,7 @@ from typing import NamedTuple
 from srml_pg.engine.cancellation import tick
 
 SPACE = " \t\r\n"
+_ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
 
 # No match backtracks. Groups are atomic rather than possessive, which fails before Python 3.11.5.
 _QUOTED = r""" "[^"]*+" | '[^']*+' """
@@ -53,6 +54,17 @@ def tokens(text: str, start: int = 0, end: int = sys.maxsize) -> Iterator[re.Mat
 def tag_name(tag: str) -> str:
     """The name in a start tag, with its prefix."""
     return re.split(r"[ \t\r\n/>]", tag[1:], maxsplit=1)[0]
+
+
+def unescaped(run: str) -> str:
+    """The text that some character data stands for, in a document without a DTD."""
+
+    def character(reference: re.Match[str]) -> str:
+        tick()
+        name = reference[1]
+        return _ENTITIES.get(name) or chr(int(name[2:], 16) if name[1] == "x" else int(name[1:]))
+
+    return re.sub("&([^;]+);", character, run.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def line_ends(text: str, start: int = 0, end: int | None = None) -> int:

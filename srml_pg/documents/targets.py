@@ -12,7 +12,8 @@ from srml_pg.documents.element_types import XSI_NIL, Shape
 from srml_pg.documents.names import namespace_part
 from srml_pg.documents.nodes import AttributeNode, BeyondPiece, ElementNode, is_nil
 from srml_pg.documents.required_attributes import required_attributes
-from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
+from srml_pg.documents.tree import Element, Tree, text_of, written_name
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.constraints import first_broken
 from srml_pg.engine.kinds import Kind, ValueType
 from srml_pg.engine.values import WHITE_SPACE, Value, spell
@@ -232,6 +233,7 @@ def _set_text(node: ElementNode, text: str) -> bool:
     if is_nil(element):
         _set_attribute(node.tree, element, XSI_NIL, None)
     node.tree.edits.texts.setdefault(element, text_of(element))
+    node.tree.index.forget(elements=False)
     element.text = text or None
     for remark in element:
         remark.tail = None

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from srml_pg.documents.names import local_part, namespace_part
 from srml_pg.documents.tag_positions import SPACE, Span, tokens
-from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
+from srml_pg.documents.tree import Element, Tree, text_of, written_name
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.kinds import Kind
 from srml_pg.xml.parser import XmlError, detect_encoding
 

@@ -4,36 +4,24 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field
-from itertools import chain, count, filterfalse, islice
-from typing import TypeVar
+from itertools import chain, count, filterfalse
 
 from lxml import etree
 
 from srml_pg.documents.element_types import Shape, Shapes
 from srml_pg.documents.names import Names, local_part, namespace_part
+from srml_pg.documents.tag_index import TagIndex
 from srml_pg.documents.tag_positions import Markup, tag_name, tokens
-from srml_pg.engine.cancellation import tick
+from srml_pg.engine.cancellation import tick, ticked
 from srml_pg.xml import parser
 from srml_pg.xml.elements import XML_NAMESPACE
 
-T = TypeVar("T")
 Element = etree._Element
 
 _STEP = 1 << 16
-
-
-def ticked(items: Iterable[T]) -> Iterator[T]:
-    """The items, polling for cancellation between batches rather than for each."""
-    rest = iter(items)
-
-    def batch() -> list[T]:
-        tick()
-        return list(islice(rest, 256))
-
-    return chain.from_iterable(iter(batch, []))
 
 
 def parse(text: str, *, cancellable: bool = False) -> Element:
@@ -109,7 +97,9 @@ class Edits:
 
 
 class Tree:
-    def __init__(self, text: str, root: Element, shapes: Shapes, names: Names) -> None:
+    def __init__(
+        self, text: str, root: Element, shapes: Shapes, names: Names, *, cancellable: bool = False
+    ) -> None:
         self.root = root
         self.markup = Markup(text)
         self.shapes = shapes
@@ -118,6 +108,8 @@ class Tree:
         self.has_xsi = bool(re.search(":(?:nil|type)", text))
         """False where no element can have `xsi:nil` or `xsi:type`."""
         self.has_dtd = self.root.getroottree().docinfo.internalDTD is not None
+        # One match over the whole text could not be cancelled.
+        self.index = TagIndex(root, None if self.has_dtd or cancellable else self.markup)
         self.corrected_names: set[str] = set()
         """The local names in the targets of correcting rules."""
         self.units: dict[tuple[Element, object], set[str]] = {}
@@ -172,6 +164,7 @@ class Tree:
         """Call when `parent` gains or loses a child; before it loses one, ask for its `start`."""
         self.edits.restructured.add(parent)
         self._indexes.pop(parent, None)
+        self.index.forget(elements=True)
 
     def order(self, node: Element) -> int:
         """The place of an element, comment or instruction. Places are at least 2**32 apart."""

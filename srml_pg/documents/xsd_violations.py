@@ -8,19 +8,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from operator import methodcaller
-from typing import Any
+from itertools import compress
 
 from srml_pg.documents.element_types import Shape, Shapes
 from srml_pg.documents.names import local_part
 from srml_pg.documents.nodes import is_nil
 from srml_pg.documents.results import Remark
 from srml_pg.documents.structure_validator import Structure
-from srml_pg.documents.tree import Element, Tree, text_of, ticked, written_name
+from srml_pg.documents.tree import Element, Tree, text_of, written_name
+from srml_pg.engine.cancellation import ticked
 from srml_pg.engine.constraints import Matches, Reading, first_broken
 from srml_pg.engine.facets import constraints
 from srml_pg.engine.kinds import Kind
-from srml_pg.engine.pattern_matcher import matches
+from srml_pg.engine.pattern_matcher import mismatches
 from srml_pg.engine.values import WHITE_SPACE
 from srml_pg.xsd.schema import XSI_TYPE
 from srml_pg.xsd.simple_types import fixed_to
@@ -81,21 +81,15 @@ class Conformance:
         """
         restrictions = self._shapes.restrictions
         doubtful: set[Element] = set()
-        # For each tag and value, the distinct texts. Elements are not kept: few turn out to matter.
-        texts: dict[Any, list[tuple[str | None, Shape, dict[str | None, None]]]] = {
-            tag: [(name, shape, {}) for name, shape in values]
-            for tag, values in restrictions.items()
-        }
-        for element in ticked(tree.root.iter(*texts)) if texts else ():
-            for name, _, seen in texts[element.tag]:
-                seen[element.get(name) if name else text_of(element)] = None
-        for tag, values in texts.items():
-            for name, shape, seen in values:
-                if seen and (
-                    failing := _failing(shape, [text for text in seen if text is not None])
-                ):
-                    read = methodcaller("get", name) if name else text_of
-                    doubtful.update(e for e in ticked(tree.root.iter(tag)) if read(e) in failing)
+        for tag, values in restrictions.items():
+            for name, shape in values:
+                texts: list[str | None] = tree.index.cells(tag).texts if name is None else []
+                if name:
+                    texts = [element.get(name) for element in ticked(tree.index.elements(tag))]
+                elif not all(texts):
+                    texts = list(map(text_of, ticked(tree.root.iter(tag))))
+                if failing := _failing(shape, [text for text in set(texts) if text is not None]):
+                    doubtful.update(compress(tree.root.iter(tag), map(failing.__contains__, texts)))
         anywhere = self._shapes.restricted_top_attributes | ({XSI_TYPE} if tree.has_xsi else set())
         for element in ticked(tree.root.iter("*")) if anywhere else ():
             if not anywhere.isdisjoint(element.keys()):
@@ -131,12 +125,12 @@ def _not_fixed(shape: Shape, element: Element, named: str) -> str | None:
 
 def _failing(shape: Shape, texts: list[str]) -> set[str]:
     """The texts that may be wrong for a type."""
-    if shape.is_id:
+    if shape.is_id or not texts:
         return set(texts)
     match shape.constraints:
         case (Matches(reading=Reading("preserve", None), patterns=(pattern,)),):
             # Patterned values seldom repeat, so their commonest case goes the short way.
-            return {text for text in ticked(texts) if not matches(text, pattern, xsd=True)}
+            return mismatches(texts, pattern)
     return {text for text in texts if first_broken(shape.constraints or (), text)}
 
 

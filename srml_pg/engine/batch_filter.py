@@ -8,17 +8,18 @@ clears a node that a judge would fail, and leaves to the judge whatever it is un
 from __future__ import annotations
 
 import operator
+import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import ROUND_DOWN, Decimal, DecimalException, Inexact
-from functools import partial
-from itertools import compress
+from functools import partial, reduce
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 from srml_pg.engine.arithmetic import OPERATIONS, calculate
 from srml_pg.engine.cancellation import tick
 from srml_pg.engine.coercion import is_surely, read_all, same, store
 from srml_pg.engine.comparisons import TESTS, compare, literal_beside
-from srml_pg.engine.decimals import context
+from srml_pg.engine.decimals import QUOTIENT_PLACES, context
 from srml_pg.engine.functions import FUNCTIONS, Form
 from srml_pg.engine.kinds import CannotCompute, Kind, ValueType
 from srml_pg.engine.scope import truth_of
@@ -35,6 +36,7 @@ _SHORT = context(200, ROUND_DOWN, 200)
 _SHORT.traps[Inexact] = True
 _OPERATIONS = {**OPERATIONS, "add": _SHORT.add, "sub": _SHORT.subtract, "mul": _SHORT.multiply}
 _NUMBER = ValueType(Kind.NUMBER)
+_PLAIN = r"(?>(?:-?[0-9]{1,50}+(?:\.[0-9]{1,50}+)?\0)*)"
 
 Values = Sequence[Value | None]
 
@@ -56,6 +58,19 @@ class _Unsure(Exception):
 
 class _Numbers(list[Decimal]):
     """A column known to hold only short, finite numbers."""
+
+
+def plain_numbers(texts: Sequence[Any], type: ValueType) -> Values | None:
+    """The column for XML texts that are all short decimals, as most are. Otherwise None."""
+    repeats = len(set(texts[:200])) < 150
+    distinct = list(set(texts)) if repeats else texts
+    if type.float_bits or not all(distinct) or not re.fullmatch(_PLAIN, "\0".join(distinct) + "\0"):
+        return None
+    if not repeats:
+        return _Numbers(map(Decimal, texts))
+    return _Numbers(
+        map(dict(zip(distinct, map(Decimal, distinct), strict=True)).__getitem__, texts)
+    )
 
 
 def suspects(rule: Rule, count: int, columns: Columns) -> Sequence[int]:
@@ -115,7 +130,9 @@ class _Batch:
             case tree.Number(value):
                 return _Numbers([_SHORT.plus(value)] * self.count)
             case tree.If(condition, then, otherwise):
-                return _chosen(self.truths(condition), self.values(then), self.values(otherwise))
+                branches = self.values(then), self.values(otherwise)
+                chosen = _chosen(self.truths(condition), *branches)
+                return _Numbers(chosen) if all(type(b) is _Numbers for b in branches) else chosen
             case tree.Negate(operand):
                 return self._arithmetic("mul", operand, tree.Number(Decimal(-1), "-1"))
             case tree.Binary(op, left, right):
@@ -143,6 +160,12 @@ class _Batch:
     def _arithmetic(self, op: str, left: Expr, right: Expr) -> Values:
         lefts, rights = self.values(left), self.values(right)
         if (first := _as_numbers(lefts)) and (second := _as_numbers(rights)):
+            if (
+                op == "div"
+                and isinstance(right, tree.Number)
+                and (factor := _reciprocal(right.value, first))
+            ):
+                return _Numbers(map(_SHORT.multiply, first, repeat(factor)))
             return _Numbers(map(_OPERATIONS[op], first, second))
         return _each(partial(_calculated, op), lefts, rights)
 
@@ -155,6 +178,21 @@ class _Batch:
         elif Decimal in types and (first := _as_numbers(lefts)) and (second := _as_numbers(rights)):
             return list(map(test, first, second))
         return _each(partial(_compared, expr), lefts, rights)
+
+
+def _reciprocal(divisor: Decimal, dividends: Sequence[Decimal]) -> Decimal | None:
+    """What to multiply by, if that is exact and no quotient would be rounded: `div 100`."""
+    try:
+        factor = _SHORT.divide(1, divisor) if divisor else None
+        # An exact sum has as many places as the longest of its terms.
+        longest = factor and _SHORT.multiply(reduce(_SHORT.add, dividends), factor)
+    except DecimalException:
+        return None
+    return (
+        factor
+        if longest is not None and -int(longest.as_tuple().exponent) <= QUOTIENT_PLACES
+        else None
+    )
 
 
 def _calculated(op: str, left: Value | None, right: Value | None) -> Value | None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from time import monotonic
-from typing import Literal
+from typing import Literal, TypeVar
+
+T = TypeVar("T")
 
 INTERVAL = 0.05
 """Seconds between two calls of the callback."""
@@ -27,3 +30,16 @@ def tick() -> Literal[False]:
         _due = monotonic() + INTERVAL
         _callback()
     return False
+
+
+def ticked(items: Iterable[T]) -> Iterator[T]:
+    """The items, polling for cancellation between batches rather than for each."""
+    rest = iter(items)
+    if _callback is None:
+        return rest
+
+    def batch() -> list[T]:
+        tick()
+        return list(islice(rest, 256))
+
+    return chain.from_iterable(iter(batch, []))

@@ -6,6 +6,8 @@ as the states of a deterministic one, so a character usually costs one dictionar
 
 from __future__ import annotations
 
+from itertools import compress
+
 from srml_pg.engine.cancellation import tick
 from srml_pg.xsd.charsets import CharSet
 from srml_pg.xsd.patterns import Anchor, Choice, Concat, Pattern, Repeat, parse_pattern
@@ -22,12 +24,34 @@ _spent = 0
 
 def matches(text: str, pattern: str, *, xsd: bool, flags: str = "") -> bool:
     """Whether `text` matches. Raises RuleSetError for a pattern that is not valid."""
+    return _matcher(pattern, xsd, flags).search(text)
+
+
+def mismatches(texts: list[str], pattern: str) -> set[str]:
+    """Those of many XML texts that do not match an XSD pattern.
+
+    Characters that the pattern cannot tell apart are first made one. A million ISBNs then come to
+    a few texts.
+    """
+    matcher = _matcher(pattern, True, "")
+    sets = list({id(t): t for t, _ in matcher.program if isinstance(t, CharSet)}.values())
+    joined = "\0".join(texts)  # No XML text holds that.
+    if len(texts) < 50 or len(sets) > 50 or not joined.isascii():
+        return {text for text in texts if not matcher.search(text)}
+    firsts: dict[tuple[bool, ...], int] = {}
+    table = [firsts.setdefault(tuple(s.contains(chr(c)) for s in sets), c) for c in range(1, 128)]
+    alike = joined.encode().translate(bytes((0, *table)).ljust(256)).split(b"\0")
+    failing = {shape for shape in set(alike) if not matcher.search(shape.decode())}
+    return set(compress(texts, map(failing.__contains__, alike))) if failing else set()
+
+
+def _matcher(pattern: str, xsd: bool, flags: str) -> Matcher:
     matcher = _matchers.get((pattern, xsd, flags))
     if matcher is None:
         matcher = Matcher(parse_pattern(pattern, xsd=xsd, flags=flags))
         _spend(len(matcher.program) + len(pattern) + len(flags) + 20, matcher)
         _matchers[pattern, xsd, flags] = matcher
-    return matcher.search(text)
+    return matcher
 
 
 def _spend(amount: int, running: Matcher) -> None:

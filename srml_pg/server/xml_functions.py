@@ -14,7 +14,8 @@ from srml_pg.documents.checker import check
 from srml_pg.documents.prepared_rules import Plan
 from srml_pg.documents.results import Result
 from srml_pg.documents.tag_positions import tokens
-from srml_pg.documents.tree import Tree, ticked
+from srml_pg.documents.tree import Tree
+from srml_pg.engine.cancellation import ticked
 from srml_pg.errors import XmlError
 from srml_pg.rules.model import Definition
 from srml_pg.server import stored_rulesets

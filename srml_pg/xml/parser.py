@@ -2,7 +2,7 @@
 
 Nothing is ever fetched. Elements nest at most 256 deep, and `dtd.py` bounds how far entities may
 multiply the input. libxml2 has such bounds too, but ties them to a limit of 10 MB on one text, so
-they are on only for files that are too short to hold such a text.
+a long file that they refuse is read again without them.
 """
 
 from __future__ import annotations
@@ -34,8 +34,8 @@ _OPTIONS: dict[str, Any] = {
     "strip_cdata": False,
     "encoding": "utf-8",
 }
-_SHORT = 2_400_000
-"""So many characters are less than 10 MB in UTF-8."""
+_LONGEST_TEXT = 9_999_000
+"""Bytes, as libxml2 allows them by default."""
 _TOO_LONG = "one text is too long: the limit is 1 GB, and 10 MB for what entities add"
 _TOO_DEEP = "elements are nested more than 256 deep"
 # libxml2 words these as advice to programmers, and differently in each version.
@@ -104,16 +104,27 @@ def parse(
     has_dtd = "<!DOCTYPE" in text
     if has_dtd:
         _entity_guard(skips_dtd).feed(text)
-    is_long = len(text) > _SHORT
-    parser = etree.XMLParser(**_OPTIONS, huge_tree=is_long)
+    data = _utf8(text)
+    try:
+        root = _parsed(data, huge_tree=False)
+    except XmlError:
+        if len(data) < _LONGEST_TEXT:
+            raise
+        root = _parsed(data, huge_tree=True)
+        check_depth(root)
+    if has_dtd:  # libxml2 2.9 counts the levels inside each entity apart.
+        check_depth(root)
+    return root
+
+
+def _parsed(data: bytes, *, huge_tree: bool) -> etree._Element:
+    parser = etree.XMLParser(**_OPTIONS, huge_tree=huge_tree)
     parser.resolvers.add(_NothingExternal())
     try:
-        root: etree._Element = etree.fromstring(_utf8(text), parser)
+        root: etree._Element = etree.fromstring(data, parser)
     except etree.XMLSyntaxError as error:
         raise _malformed(error, parser.error_log) from None
     _refuse_undeclared(parser.error_log)
-    if has_dtd or is_long:  # libxml2 2.9 counts the levels inside each entity apart.
-        check_depth(root)
     return root
 
 

@@ -2,10 +2,14 @@ import random
 
 import pytest
 
-from srml_pg.documents import element_filter
+from srml_pg.documents import element_filter, tag_index
+from srml_pg.documents.flat_records import flat_fields
+from srml_pg.documents.tag_positions import Markup
+from srml_pg.documents.tree import parse, text_of
 from srml_pg.engine.judge import Judge
 from tests.documents.document_samples import (
     ITEM_RULES,
+    ORDER,
     ORDER_RULES,
     ORDER_TYPES,
     fixing,
@@ -42,3 +46,46 @@ def test_only_suspects_are_judged_one_by_one(monkeypatch):
     text = "<r>" + "<i><a>1</a></i><i><a>2</a></i>" * 500 + "<i><a>0</a></i>" * 3 + "</r>"
     assert not ruleset(on("i", 'assert="a > 0"')).validate(text).valid
     assert len(calls) == 3
+
+
+ODDITIES = [
+    *("", "<a/>", "<a />text", "<a></a>", '<a x="/>" y=\'"\'>1</a>', "<a>x/></a>", "<a\n>1</a>"),
+    *(
+        "<a>&lt;&#13;&#x41;\r\n</a>",
+        "<a>1</a >",
+        "<a>1</a><a>2</a>",
+        "<a><b>1</b></a>",
+        "<ab>1</ab>",
+    ),
+    *("<p:a>1</p:a>", '<a xmlns="urn:p">1</a>', "<a><!--c-->1</a>", "<b>0</b>", "<i/>", "<i></i>"),
+    *("</i><a>outside</a><i>", "</i><i/><i>", '</i><i n="&gt;">', "</i><p:i><a>1</a></p:i><i>"),
+]
+
+
+def test_fields_read_from_the_text_are_the_trees():
+    pick, read = random.Random(1), 0
+    for _ in range(300):
+        records = ["<a>1</a> <b>2</b>" for _ in range(200)]
+        for _ in range(pick.randrange(3)):
+            records[pick.randrange(200)] = pick.choice(ODDITIES) + pick.choice(("", "<b> 3</b>"))
+        text = '<r xmlns:p="urn:p">' + "".join(f"<i>{each}</i>\n" for each in records) + "</r>"
+        root = parse(text)
+        found = list(root.iter("i"))
+        for tag, texts in flat_fields(Markup(text), found, ["a", "b"]).items():
+            pairs = [pair for pair in zip(found, texts, strict=True) if pair[1] is not None]
+            assert pairs == [(each.getparent(), text_of(each)) for each in root.iter(tag)]
+            read += 1
+    assert 250 < read < 560
+
+
+@pytest.mark.parametrize("declarations", [None, ORDER_TYPES])
+def test_flat_records_give_the_same_result(declarations, monkeypatch):
+    rules = ruleset(ITEM_RULES + MORE_RULES + on("item", 'assert="cost div 8 > 1.7"'), declarations)
+    items = ORDER[ORDER.index("<item") : ORDER.index("</order>")]
+    odd = items.replace("TE1", "te1").replace("<fee>3</fee>", "").replace(">6<", "> 6&#48;<")
+    text = f"<order>{items * 150}{odd}{items * 150}</order>"
+    quick = rules.correct(text)
+    monkeypatch.setattr(tag_index, "MANY", 10**9)
+    monkeypatch.setattr(element_filter, "_WORTHWHILE", 10**9)
+    assert quick == rules.correct(text)
+    assert quick.corrections

@@ -4,7 +4,7 @@ from functools import partial
 import pytest
 from plain_tree import UNTYPED, rule, tree
 
-from srml_pg.engine.batch_filter import Column, suspects
+from srml_pg.engine.batch_filter import Column, plain_numbers, suspects
 from srml_pg.engine.coercion import read, read_all
 from srml_pg.engine.judge import Judge
 from srml_pg.engine.kinds import CannotCompute, Kind, ValueType
@@ -94,3 +94,17 @@ def test_reading_many_texts_is_reading_each(type):
     for text in ("1,2", "", "1_0"):
         with pytest.raises(CannotCompute):
             read_all(["1", text], type)
+
+
+def test_only_short_decimals_are_read_as_plain_numbers():
+    for texts in (["1", "-2.50", "1"], [f"{n}.5" for n in range(300)]):
+        assert plain_numbers(texts, TYPES["n"]) == [read(text, TYPES["n"]) for text in texts]
+        for odd in (None, "", " 1", "1_0", "NaN", "1e3", "9" * 300):
+            assert plain_numbers([*texts, odd], TYPES["n"]) is None
+
+
+def test_a_quotient_that_is_rounded_is_not_taken_for_an_exact_product():
+    nodes = tree("<all><r><u>0.0000000000000000001</u></r></all>", **TYPES).children
+    judged = rule(None, "u div 100 > 0")
+    assert Judge().failures(judged, nodes[0])
+    assert list(suspects(judged, 1, partial(column, nodes))) == [0]

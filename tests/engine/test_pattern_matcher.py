@@ -115,3 +115,11 @@ def test_a_full_cache_is_dropped_in_mid_text(monkeypatch):
 def test_limits(pattern, cause):
     with pytest.raises(RuleSetError, match=cause):
         parse_pattern(pattern, xsd=True)
+
+
+@pytest.mark.parametrize("pattern", [r"\d-\d{1,2}", r"[a-c]+\.?", r"(\w|-)*b", r".\s?[^1]", "a|"])
+def test_many_texts_at_once_get_the_verdicts_of_each(pattern):
+    pick = random.Random(pattern)
+    texts = ["".join(pick.choices("ab1-2.d \n", k=pick.randrange(5))) for _ in range(3000)]
+    failing = {text for text in texts if not pattern_matcher.matches(text, pattern, xsd=True)}
+    assert pattern_matcher.mismatches(texts, pattern) == failing != set(texts)
