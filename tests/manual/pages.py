@@ -10,6 +10,9 @@ xml     A rule file, or just the children of its `srml-def`. It is put in force 
         and named after the heading above it: "Credit limit" gives `credit_limit`. A later block
         under the same heading replaces it.
 
+With `load_calls`, an `sql` block that starts with `SELECT srml.add_rule(` is likewise put in force
+in the site's form, which may have no such function.
+
 Other blocks are ignored, and so is one with `skip` after its language, as in "```sql skip".
 
 In a `text` block:
@@ -38,6 +41,16 @@ _PART = re.compile(
     re.MULTILINE | re.DOTALL,
 )
 _COMPLAINT = re.compile(r"\b(ERROR|FATAL|WARNING|NOTICE):  |^invalid command ", re.MULTILINE)
+_AS_XML = """
+CREATE OR REPLACE FUNCTION pg_temp.as_xml(
+    ruleset text, id text, root text, target text = NULL, value text = NULL, assert text = NULL,
+    mode text = NULL, message text = NULL, deferred boolean = NULL, "on" text = NULL) RETURNS text
+RETURN format('<rules-for root="%s"><rule%s/></rules-for>', root, (
+    SELECT string_agg(format(' %s="%s"', name, replace(replace(replace(
+        given, '&', '&amp;'), '<', '&lt;'), '"', '&quot;')), '')
+    FROM unnest('{id,target,value,assert,mode,message,deferred,on}'::text[],
+                ARRAY[id, target, value, assert, mode, message, deferred::text, "on"])
+         AS attribute(name, given) WHERE given IS NOT NULL))"""
 _END = b"end of block\n"
 _PATIENCE_SECONDS = 60
 
@@ -63,15 +76,28 @@ def examples_of(markdown):
             yield Example(line, heading, language, part["text"].strip(), part["shown"])
 
 
-def run_page(path, site, pg_bin):
+def rules_of(site, calls):
+    """The parts of a rule file that say what these calls to `srml.add_rule` do."""
+    site.run(_AS_XML)
+    statements = calls.replace("srml.add_rule(", "pg_temp.as_xml(").removesuffix(";").split(";\n")
+    return [site.value(statement) for statement in statements]
+
+
+def run_page(path, site, pg_bin, *, load_calls=False):
     """Fails at the first block that does not do what the page says, naming its line."""
     examples = list(examples_of(path.read_text(encoding="utf-8")))
     assert examples, f"{path.name} has nothing to run"
     with psql_session(site.conn, pg_bin) as send:
         for example in examples:
             try:
+                name = re.sub(r"\W+", "_", example.heading.lower())
                 if example.language == "xml":
-                    site.load(example.text, name=re.sub(r"\W+", "_", example.heading.lower()))
+                    site.load(example.text, name=name)
+                elif load_calls and example.text.startswith("SELECT srml.add_rule("):
+                    if site.compiled:
+                        site.load(*rules_of(site, example.text), name=name)
+                    else:
+                        site.run(example.text)
                 else:
                     check(example.shown, send(example.text))
             except Exception as error:

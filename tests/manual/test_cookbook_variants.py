@@ -3,7 +3,7 @@
 import pytest
 
 from tests.forms import site_for
-from tests.manual.pages import ROOT, examples_of
+from tests.manual.pages import ROOT, examples_of, rules_of
 
 PAGE = (ROOT / "docs" / "cookbook.md").read_text(encoding="utf-8")
 
@@ -17,9 +17,12 @@ def test_they_do_what_the_prose_says(form, request):
         for recipe, variant in changes:
             assert recipe in rules
             assert variant in PAGE
-            rules = rules.replace(recipe, variant)
+            quoted = f"'{recipe}'" in rules
+            rules = rules.replace(
+                *((f"'{recipe}'", f"$${variant}$$") if quoted else (recipe, variant))
+            )
         site.run(tables.replace("iban text NOT NULL", "iban text"))
-        site.load(rules)
+        site.load(*rules_of(site, rules))
 
     vary(
         "VAT rounding",
@@ -45,3 +48,11 @@ def test_they_do_what_the_prose_says(form, request):
     )
     tidied = "INSERT INTO supplier VALUES (1, NULL), (2, 'NL00 BANK 0123456789') RETURNING iban"
     assert site.rows(tidied) == [(None,), ("NL00BANK0123456789",)]
+
+    moves_on = "CASE WHEN NEW IS DISTINCT FROM OLD THEN now() ELSE updated_at END"
+    vary("Who and when", ("now()", moves_on), ("current_user", "current_setting('app.user', true)"))
+    site.run("SET app.\"user\" = 'kit'")
+    (first,) = site.rows("INSERT INTO page VALUES (1, 'a') RETURNING updated_at, updated_by")
+    assert first[1] == "kit"
+    assert site.value("UPDATE page SET body = 'a' RETURNING updated_at") == first[0]
+    assert site.value("UPDATE page SET body = 'b' RETURNING updated_at") > first[0]

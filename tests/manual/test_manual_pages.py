@@ -14,4 +14,4 @@ PAGES = {
 
 @pytest.mark.parametrize(("page", "form"), [(p, form) for p in PAGES for form in PAGES[p]])
 def test_the_page_shows_what_happens(page, form, request, pg_bin):
-    run_page(ROOT / page, site_for(form, request), pg_bin)
+    run_page(ROOT / page, site_for(form, request), pg_bin, load_calls="cookbook" in page)
