@@ -5,14 +5,14 @@ import statistics
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psycopg
 
 from benchmarks import workloads as w
-from benchmarks.sides import EXTENSION, Side
-from srml_pg.client.throwaway import Server
+from benchmarks.figures import Rows, duration
+from benchmarks.sides import EXTENSION, Run, Side
 
 _BAD_BOOK = f"INSERT INTO {w.BOOK_COLUMNS} {w.books(1, bad_every=1)}"
 
@@ -23,14 +23,23 @@ def own_memory(pid: int) -> float:
     return int(re.search(r"RssAnon:\s+(\d+)", status)[1]) / 1024
 
 
-def peak_memory(conn: psycopg.Connection, sql: str) -> float:
-    pid, peak = conn.info.backend_pid, 0.0
-    worker = threading.Thread(target=conn.execute, args=(sql,))
-    worker.start()
-    while worker.is_alive():
-        peak = max(peak, own_memory(pid))
-        time.sleep(0.005)
-    return peak
+@contextmanager
+def peak_memory(conn: psycopg.Connection) -> Iterator[list[float]]:
+    """Gives a list, and adds the backend's megabytes to it every 5 ms."""
+    pid, done = conn.info.backend_pid, threading.Event()
+    samples = [own_memory(pid)]
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            samples.append(own_memory(pid))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        watcher.join()
 
 
 def refusal(conn: psycopg.Connection) -> float:
@@ -41,36 +50,35 @@ def refusal(conn: psycopg.Connection) -> float:
     return time.perf_counter() - start
 
 
-def run(server: Server, rounds: int) -> Iterator[tuple[str, str]]:
-    books = Side(server, EXTENSION, w.BOOKS, w.BOOK_RULES)
+def resources(run: Run) -> Rows:
+    yield ["In the extension", "Measured"]
+    books = Side(run.server, EXTENSION, w.BOOKS, w.BOOK_RULES)
     extra = []
-    for _ in range(rounds):
+    for _ in range(run.rounds):
         with books.connect() as conn:
             extra.append(refusal(conn) - refusal(conn))
-    yield (
-        "First write through Python, beyond the second",
-        f"{statistics.median(extra) * 1e3:.0f} ms",
-    )
+    yield ["First write through Python, beyond the second", duration(statistics.median(extra))]
 
-    invoices = Side(server, EXTENSION, w.INVOICES, w.INVOICE_RULES)
-    invoices.conn.execute("INSERT INTO invoice SELECT generate_series(1, 1000000)")
+    count = run.size(1_000_000)
+    invoices = Side(run.server, EXTENSION, w.INVOICES, w.INVOICE_RULES)
+    invoices.conn.execute(f"INSERT INTO invoice SELECT generate_series(1, {count})")
     for name, side, sql, table in (
-        ("books", books, f"INSERT INTO {w.BOOK_COLUMNS} {w.books(1_000_000)}", "book"),
-        ("lines, each of its own invoice", invoices, w.lines(1_000_000, 1_000_000), "line"),
+        ("books", books, f"INSERT INTO {w.BOOK_COLUMNS} {w.books(count)}", "book"),
+        ("lines, each of its own invoice", invoices, w.lines(count, count), "line"),
         ("lines updated", invoices, "UPDATE line SET qty = 9", "line WHERE qty = 9"),
     ):
-        with side.connect() as conn:
-            peak = peak_memory(conn, sql)
-            assert conn.execute(f"SELECT count(*) FROM {table}").fetchone() == (1_000_000,)
-        yield f"Peak memory, one statement of 1,000,000 {name}", f"{peak:.0f} MB"
+        with side.connect() as conn, peak_memory(conn) as samples:
+            conn.execute(sql)
+        assert side.value(f"SELECT count(*) FROM {table}") == count
+        yield [
+            f"Peak memory, one statement of {count:,} {name}",
+            f"{max(samples):.0f} MB",
+        ]
 
     with books.connect() as conn:
         marks = []
-        for count in (2_000, 100_000):
-            for _ in range(count):
+        for statements in (run.size(2_000), run.size(100_000)):
+            for _ in range(statements):
                 refusal(conn)
-            marks.append(own_memory(conn.info.backend_pid))
-    yield (
-        "Memory before and after 100,000 statements through Python",
-        "{:.0f} MB, {:.0f} MB".format(*marks),
-    )
+            marks.append(f"{own_memory(conn.info.backend_pid):.0f} MB")
+    yield [f"Memory before and after {statements:,} statements through Python", ", ".join(marks)]

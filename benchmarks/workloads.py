@@ -1,5 +1,12 @@
 """The tables, the rules, and the same checks as an expert would write them by hand."""
 
+
+def rule_file(**rules: str) -> str:
+    """The rules for each table."""
+    groups = "".join(f'<rules-for root="{root}">{own}</rules-for>' for root, own in rules.items())
+    return f'<srml-def xmlns="http://www.sed.inf.u-szeged.hu/SRMLSchema">{groups}</srml-def>'
+
+
 ISBN = r"\d-\d{5}-\d{3}-\d|\d-\d{3}-\d{5}-\d|\d-\d{2}-\d{6}-\d"
 
 BOOKS = """
@@ -118,6 +125,15 @@ BEGIN
 END $$;
 CREATE TRIGGER keep_totals AFTER INSERT ON line REFERENCING NEW TABLE AS added
 FOR EACH STATEMENT EXECUTE FUNCTION keep_totals()"""
+
+
+SUM_DELTA_TRIGGER = """
+CREATE FUNCTION add_line() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE invoice SET total = total + NEW.qty * NEW.price WHERE id = NEW.invoice_id;
+    RETURN NULL;
+END $$;
+CREATE TRIGGER add_line AFTER INSERT ON line FOR EACH ROW EXECUTE FUNCTION add_line()"""
 
 
 def lines(count: int, invoices: int) -> str:
