@@ -69,6 +69,5 @@ def depot(depot_database, tmp_path):
     """Another connection to the depot's database, whose tables are empty."""
     with override_settings(MEDIA_ROOT=tmp_path):
         yield depot_database
-    depot_database.execute("UPDATE depot_crate SET sealed = false WHERE sealed")
     call_command("flush", interactive=False, inhibit_post_migrate=True, reset_sequences=False)
     apps.get_model("contenttypes.ContentType").objects.clear_cache()
