@@ -82,9 +82,14 @@ def missing_indexes(checks: Iterable[Check]) -> list[str]:
     for check in checks:
         for hop in (walk[-1] for walk in check.reads if walk):
             link = hop.link
-            if not (hop.up and check.on) and not link.child.indexed(link.child_key):
-                columns = ", ".join(_plain(column.name) for column in link.child_key)
-                found[f"CREATE INDEX ON {link.child.sql} ({columns});"] = None
+            # A change on either side of a link by value must find the rows on the other.
+            sides = [(link.child, link.child_key)] * (not (hop.up and check.on))
+            sides += [(link.parent, link.parent_key)] * (link.by_value and not check.on)
+            for table, key in sides:
+                unique = any({c.name for c in key} >= set(other) for other in table.unique_keys)
+                if key and not (table.indexed(key) or (link.by_value and unique)):
+                    columns = ", ".join(_plain(column.name) for column in key)
+                    found[f"CREATE INDEX ON {table.sql} ({columns});"] = None
     return list(found)
 
 

@@ -18,7 +18,11 @@ _RESULT = (
 
 
 def add_violations_function(unit: Unit) -> None:
-    """Like `srml.violations`, it runs with the caller's rights, so it reveals nothing."""
+    """Like `srml.violations`, it runs with the caller's rights, so it reveals nothing.
+
+    A user's function must not get those rights. Where a rule calls one, the scan runs as the owner,
+    and is closed to roles that lack the owner's rights.
+    """
     body, plan, objects = Body(), unit.plan, unit.objects
     for table in dict.fromkeys(check.table for check in plan.checks if not check.on):
         checks, calls = [check for check in plan.checks_on(table) if not check.on], Calls(unit)
@@ -32,13 +36,15 @@ def add_violations_function(unit: Unit) -> None:
             "  concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')\n"
             f"FROM ({suspects}) AS s(news), unnest({found}) AS v;"
         )
+    trusted = all(call.trusted for check in plan.checks if not check.on for call in check.calls)
+    options = ["STABLE", SAFE_PATH, "SET row_security = off", "SET jit = off"]
     objects.function(
         objects.form.helpers + "violations",
         f"() RETURNS TABLE ({_RESULT})",
-        ("STABLE", SAFE_PATH, "SET row_security = off", "SET jit = off"),
+        options if trusted else [*options, "SECURITY DEFINER"],
         body.text(),
         "The stored rows that break the rules",
-        access="public",
+        access="public" if trusted else "owner",
     )
 
 
@@ -48,7 +54,10 @@ def add_anchors(unit: Unit) -> None:
     for table in unit.plan.tables:
         columns = by_name(unit.plan.columns[table])
         readers = unit.plan.readers(table)
-        name = unit.objects.name(table, "is_read_by_" + "_".join(check.id for check in readers))
+        calls = [call for check in unit.plan.checks_on(table) for call in check.calls]
+        # With the digests in its name, a function that has been replaced shows as drift.
+        digests = (call.digest for call in calls if call.digest)
+        name = unit.objects.name(table, "is_read_by_" + "_".join(c.id for c in readers), *digests)
         sources = [table.sql]
         if any(walk and c.table_at(walk) == table for c in readers for walk in c.reads):
             # Dropping a partition would take rows from under their relatives' rules.
@@ -57,6 +66,7 @@ def add_anchors(unit: Unit) -> None:
             ]
         listed = select_list("r", columns)
         query = "\nUNION ALL ".join(f"SELECT {listed} FROM {s} AS r WHERE false" for s in sources)
+        query += "".join(dict.fromkeys(f" AND {call.anchor} IS NULL" for call in calls))
         create = wrapped(f"CREATE VIEW {unit.form.qualified(name)} AS {query}")
         comment = (
             f"Keeps the columns of {table.label} that rules read from being dropped or retyped"
