@@ -7,6 +7,7 @@ again, give its seed with the same options and --transactions 1.
 import argparse
 import os
 import re
+import signal
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,31 +15,27 @@ from functools import partial
 from pathlib import Path
 
 from tests.forms import FORMS
-from tests.soak.campaign import DEFAULT_FEATURES, FEATURES, Options, Results, run
+from tests.soak.campaign import FEATURES, Options, Results, run
 from tests.soak.product import Product
 from tests.soak.script import Script
 from tests.soak.shrinker import replay
 
 
 def parse_arguments():
-    listed = "\n".join(
-        f"  {name:12}{what}{'' if name in DEFAULT_FEATURES else ' (off by default)'}"
-        for name, what in FEATURES.items()
-    )
+    listed = "\n".join(f"  {name:12}{what}" for name, what in FEATURES.items())
     parser = argparse.ArgumentParser(
         prog="python -m tests.soak",
         description=__doc__,
         epilog=f"features:\n{listed}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add, features = parser.add_argument, {"nargs": "+", "choices": FEATURES, "metavar": "FEATURE"}
+    add = parser.add_argument
     add("--transactions", type=int, default=100_000, help="in all, rounded up to whole trials")
     add("--seed", type=int, default=1, help="of the first trial; the others count up from it")
     add("--jobs", type=int, default=1, help="processes, each with servers of its own")
     add("--length", type=int, default=Options.length, help="transactions in one trial")
     add("--forms", nargs="+", choices=FORMS, default=Options.forms)
-    add("--with", dest="more", default=[], **features)
-    add("--without", default=[], **features)
+    add("--without", nargs="+", choices=FEATURES, metavar="FEATURE", default=[])
     add("--checkout", type=Path, help="test the srml_pg in this directory, such as a release's")
     add("--shrink", type=float, default=Options.shrink, help="seconds to cut down a finding")
     add("--stop-at", metavar="KIND", help="report only this, such as 'broken data', and then stop")
@@ -54,10 +51,16 @@ def announce(directory, report):
     print(f"{report}\n-- Found after {report.seconds:.0f} s. Use --replay {path}\n", flush=True)
 
 
+def stop_on_sigterm():
+    """Unwinds as on Ctrl-C, so that a run that is cut short stops its servers."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
 def main():
     for name in [name for name in os.environ if name.startswith("PG")]:
         del os.environ[name]
     given = parse_arguments()
+    stop_on_sigterm()
     checkout = given.checkout and given.checkout.resolve()
     if given.replay:
         script = Script.from_json(given.replay.read_text())
@@ -66,7 +69,7 @@ def main():
         print(script, *(f"-- {f.kind}: {f.detail}" for f in findings), sep="\n")
         return 1 if findings else 0
 
-    features = (DEFAULT_FEATURES | {*given.more}) - {*given.without}
+    features = frozenset(FEATURES) - {*given.without}
     options = Options(
         given.length, tuple(given.forms), features, checkout, given.shrink, given.stop_at
     )
@@ -80,7 +83,7 @@ def main():
     last = given.seed + given.transactions
     seeds = [range(given.seed + n, last, given.jobs) for n in range(given.jobs)]
     results, started = Results(), time.monotonic()
-    with ProcessPoolExecutor(given.jobs) as pool:
+    with ProcessPoolExecutor(given.jobs, initializer=stop_on_sigterm) as pool:
         for each in pool.map(job, seeds):
             results.add(each)
     print(f"In {time.monotonic() - started:.0f} s:")

@@ -12,7 +12,7 @@ from tests.soak.rounds import Rounds
 from tests.soak.rules import RuleMaker
 from tests.soak.script import Script
 from tests.soak.shrinker import Shrinker
-from tests.soak.trial import DEADLOCK, Finding, NotLoaded, start_trial
+from tests.soak.trial import DEADLOCKS, Finding, NotLoaded, start_trial
 
 FEATURES = {
     "crowds": "a parent with 300 children",
@@ -26,7 +26,6 @@ FEATURES = {
     "ancestors": "ancestor:: and descendant::, with cycles forbidden by a rule",
     "values": "links by value, with //",
 }
-DEFAULT_FEATURES = frozenset(FEATURES) - {"ancestors", "values"}
 
 _CHECKPOINT, _VACUUM = 100, 1000
 """Rounds between copies of the rows, from which a finding is replayed, and between vacuums."""
@@ -37,7 +36,7 @@ class Options:
     length: int = 5000
     """Transactions in one trial."""
     forms: tuple[str, ...] = ("extension", "compiled", "compiled18")
-    features: frozenset[str] = DEFAULT_FEATURES
+    features: frozenset[str] = frozenset(FEATURES)
     checkout: Path | None = None
     shrink: float = 60
     """Seconds to spend on the first finding of each kind."""
@@ -69,7 +68,7 @@ class Results:
 
     @property
     def faults(self):
-        return sorted(set(self.seeds) - {DEADLOCK})
+        return sorted(set(self.seeds) - set(DEADLOCKS))
 
     def add(self, other):
         self.counts += other.counts

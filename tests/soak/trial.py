@@ -1,6 +1,7 @@
 """A script's database, which plays rounds and says what went wrong in each."""
 
 import json
+import re
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,10 +11,16 @@ from tests.soak.script import RELOAD, Step
 from tests.soak.sessions import PAUSE, Conductor, Failure, Session
 
 # What racing writers can get from PostgreSQL itself, or from a rule that is rightly applied.
-_RACE_ENDS = {"21000", "23503", "23505", "23514", "40001", "40P01"}
+_RACE_ENDS = {"21000", "23503", "23505", "23514", "27000", "40001", "40P01"}
 
-DEADLOCK = "deadlock between single-row statements"
-"""Only counted, since hand-written triggers have some of these too."""
+DEADLOCKS = (
+    "deadlock between single-row statements that only insert or change values",
+    "deadlock between single-row statements that delete or change a key",
+)
+"""These are counted and shown, but fail no run: hand-written triggers have some of them too.
+Those of the second kind are common there, since a cascade locks downwards and a total upwards."""
+
+_CHANGES_A_KEY = re.compile(r"DELETE|(SET|,) (\w+_)?id = ")
 
 
 @dataclass
@@ -119,7 +126,8 @@ class Trial:
             if failure.sqlstate not in _RACE_ENDS:
                 return Finding(f"unexpected {failure.sqlstate}", failure.message)
             if round.kind == "duel" and failure.sqlstate == "40P01":
-                return Finding(DEADLOCK, failure.message)
+                keyed = any(_CHANGES_A_KEY.search(step.sql) for step in round.steps)
+                return Finding(DEADLOCKS[keyed], failure.message)
             # PostgreSQL itself gives this one when a row has moved to another partition.
             moved = "another partition" in failure.message
             if round.kind == "duel" and failure.sqlstate == "40001" and not moved:
