@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,7 +18,7 @@ from alembic.operations import MigrateOperation, Operations, ops
 from alembic.util import DispatchPriority
 from sqlalchemy import Connection, CursorResult
 from sqlalchemy.dialects.postgresql.base import ischema_names
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, SAWarning
 from sqlalchemy.types import NullType
 
 from srml_pg.client.rulefiles import Source, read_rules
@@ -148,8 +149,9 @@ def _catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
         yield fetch, search_path
 
 
-# The type of a column in the generated tables, which reflection would warn about.
+# Reflection would warn about the types of some columns in the generated tables.
 ischema_names.setdefault("xid8", NullType)
+warnings.filterwarnings("ignore", r"Did not recognize type '(\S+\.)?\"?srml[_.]", SAWarning)
 
 
 @comparators.dispatch_for("schema", priority=DispatchPriority.LAST)

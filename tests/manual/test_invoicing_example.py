@@ -70,8 +70,11 @@ def conn(request, monkeypatch):
 
 def test_the_script_prints_what_the_readme_shows(conn):
     alembic("upgrade", "head")
-    alembic("check")  # The models are the migrated tables.
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    # The models are the migrated tables, and the generated ones cause no warning.
+    command = [sys.executable, "-m", "alembic", "check"]
+    done = subprocess.run(command, cwd=EXAMPLE, env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
     command = [sys.executable, "-m", "invoicing"]
     done = subprocess.run(command, cwd=EXAMPLE, env=environment, capture_output=True, text=True)
     shown = re.search(r"```text\n(.*?)```", (EXAMPLE / "README.md").read_text(), re.DOTALL)[1]
