@@ -48,6 +48,10 @@ def call(at: Context, expr: SqlCall) -> Part:
         columns.append(f"{query.serial(expr)} AS serial")
         columns += [f"{at.current.alias}.{c.sql} AS own" for c in at.current.table.identity[:1]]
     guard = all_of(*at.guards, untrue(fires(faults)))
+    built_in = all(routine.trusted for routine in recipe.routines)
+    if built_in and guard == TRUE and not (columns or recipe.returns_set):
+        # Such as now(). It is cheap to repeat, and without a join a stamp needs no query.
+        return read(recipe.result, f"({recipe.sql})", query.text_function)
     where = "" if guard == TRUE else f" WHERE {guard}"
     select = recipe.select(f"(SELECT {', '.join(columns)}{where} OFFSET 0)")
     scope = query.scope()

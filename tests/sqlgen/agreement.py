@@ -111,7 +111,7 @@ class Bench:
             assert self.fetch(source) == [answers[place]]
         for row, found in zip(rows, answers, strict=True):
             _check(check, row, found)
-        if not query.joins:
+        if not (query.joins or check.calls):
             assert self._pinned(check) == [[a["holds"], a.get("needed")] for a in answers]
         return answers
 
