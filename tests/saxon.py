@@ -55,11 +55,9 @@ def findings(report, document):
     """From SVRL: what failed, the node that its location finds, and the texts."""
     tree, found = etree.fromstring(document).getroottree(), []
     for entry in etree.fromstring(report).iter(f"{SVRL}failed-assert", f"{SVRL}successful-report"):
-        node = next(iter(tree.xpath(entry.get("location") or "/")), None)
-        if isinstance(node, str):
-            place = f"{tree.getpath(node.getparent())}/@{node.attrname}"
-        else:
-            place = "/" if node is None else tree.getpath(node)
+        path, _, attribute = entry.get("location").partition("/@")
+        # The reference stylesheets give only the name of an attribute.
+        place = f"@{attribute}" if attribute else tree.getpath(*tree.xpath(path))
         texts = sorted(" ".join("".join(part.itertext()).split()) for part in entry)
         found.append((entry.tag[len(SVRL) :], entry.get("id"), entry.get("flag"), place, *texts))
     return found

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import json
-import re
 import sys
 from collections import Counter
 from collections.abc import Iterable
 from typing import TextIO
 
-from srml_pg.cli.output import counted, printable
+from srml_pg.cli.output import counted, print_xml, printable
 from srml_pg.documents.ruleset import Finding, Result
 
 FORMATS = ("text", "json", "svrl")
@@ -34,8 +33,7 @@ class Report:
             for warning in result.warnings:
                 self._print(sys.stderr, f"{name}: warning: {warning}")
             if result.svrl:
-                # References keep it the same XML in any locale, and harmless on a terminal.
-                self._out.write(re.sub(r"[^\t\n -~]", lambda c: f"&#{ord(c[0])};", result.svrl))
+                print_xml(result.svrl, self._out)
             for finding in result.violations + (result.corrections if self._strict else ()):
                 counts[finding.severity] += 1
                 self.errors += finding.severity == "error"

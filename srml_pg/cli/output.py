@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TextIO
 
 OK, VIOLATED, FAILED = 0, 1, 2
 """The exit codes."""
@@ -30,6 +31,15 @@ def print_script(script: str) -> None:
     """SQL for a file or psql: UTF-8 whatever the locale, since an escape would change it."""
     sys.stdout.flush()
     sys.stdout.buffer.write(script.encode())
+
+
+def print_xml(text: str, file: TextIO | None = None) -> None:
+    """Markup that reads the same in any locale, with nothing that a terminal would act on."""
+    file = file or sys.stdout
+    safe = _UNPRINTABLE.sub(lambda c: c[0] if c[0] in "\t\n" else f"&#{ord(c[0])};", text)
+    file.flush()
+    file.buffer.write(safe.encode())
+    file.buffer.flush()
 
 
 def counted(number: int, noun: str) -> str:

@@ -70,6 +70,7 @@ class _Reader:
         self.namespaces = {"xs": XSD, "fn": FUNCTIONS, **prefixes(top.element), **self.declared}
         self.namespaces["xml"] = XML_NAMESPACE
         self.definitions: dict[str, Expr] = {}
+        self.lets: dict[str, Part] = {}
         self.documents: dict[str, etree._Element] = {}
         self.key_names = {part.need("name") for part in self.all("xsl:key")}
         self.notes = {
@@ -148,6 +149,7 @@ class _Reader:
         for let in _of_kind(body, *_VARIABLES):
             variable = names[let.need("name")]
             assert isinstance(variable, Global)
+            self.lets[variable.name] = let
             found[variable.name] = self.value(let, scope)
         return found
 
@@ -168,7 +170,7 @@ class _Reader:
             TopologicalSorter(reads).prepare()
         except CycleError as error:
             name = error.args[1][0].partition("#")[0]
-            raise self.top.refusal(
+            raise self.lets[error.args[1][0]].refusal(
                 f'the variable "${name}" is defined in terms of itself'
             ) from None
 

@@ -40,6 +40,7 @@ INSERT INTO customer VALUES (1, 100, 0);
 INSERT INTO invoice VALUES (1, 1, 0, true);
 INSERT INTO line VALUES (1, 1, 10, 'first'), (1, 2, 20, NULL);
 """
+DOUBTS = "srml.validate_xml('orders', '<order/>')"
 STORED = {
     "rulesets": "name, xsd, enforcement, log_corrections, changed_by, changed_at",
     "history": "*",
@@ -55,6 +56,7 @@ def stock(conn):
     conn.execute("SELECT srml.add_rule('notes', 'short', 'line', assert => 'no < 100')")
     conn.execute("GRANT SELECT ON srml.log TO owner")
     conn.execute(ROWS)
+    conn.execute(f"CREATE VIEW doubts AS SELECT rule, line FROM {DOUBTS}")
 
 
 def stored(conn):
@@ -88,7 +90,11 @@ def assert_upgrades(old, upgrade, fresh, pg_bin):
     assert_enforces(old)
     warned = "SELECT array_agg(key ->> 'no' ORDER BY id) FROM srml.log WHERE rule = 'noted'"
     assert value(old, warned) == ["2", "3"]
+    assert old.execute("SELECT * FROM doubts").fetchall() == [("some", 1)]
+    assert value(old, f"SELECT severity FROM {DOUBTS}") == "error"
     stock(fresh)
+    for conn in (old, fresh):
+        conn.execute("DROP VIEW doubts")  # The older one goes on calling the older function.
     assert structure(pg_bin, old) == structure(pg_bin, fresh)
 
 

@@ -1,0 +1,1 @@
+"""Private: SRML as Schematron, and Schematron as SRML."""

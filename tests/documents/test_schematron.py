@@ -1,0 +1,283 @@
+"""Schematron's findings, beside those of the reference implementation."""
+
+import pickle
+import random
+import re
+from pathlib import Path
+
+import pytest
+from lxml import etree
+
+from srml_pg import RuleSet, RuleSetError
+from srml_pg.documents.ruleset import RuleSetWarning
+from tests.documents.document_samples import brief
+from tests.saxon import SCHEMATRON, Reference, findings, schema
+
+pytestmark = pytest.mark.filterwarnings("ignore:no rule matches")
+
+
+def rule(context, *body):
+    return f'<rule context="{context}">{"".join(body)}</rule>'
+
+
+def pattern(*body, id=None):
+    return f"<pattern{f' id={id!r}' if id else ''}>{''.join(body)}</pattern>"
+
+
+def check(test, id="a", text="", more=""):
+    return f'<assert id="{id}" test="{test}" {more}>{text}</assert>'
+
+
+def failed(body, document, **options):
+    result = RuleSet.from_string(schema(body), **options).validate(document)
+    return [each.rule for each in result.violations]
+
+
+LIBRARY = f"""
+<ns prefix="m" uri="urn:meta"/>
+<phase id="loans"><active pattern="loans"/></phase>
+<xsl:key name="book" match="book" use="@id"/>
+<let name="limit" value="count(//book) + 1"/>
+<pattern abstract="true" id="counted">
+  <rule context="$holder">
+    <assert id="few" test="count($item) &lt;= $item_limit"><name/> has too many</assert>
+  </rule>
+</pattern>
+<pattern is-a="counted" id="shelves">
+  <param name="item_limit" value="2"/><param name="holder" value="shelf"/>
+  <param name="item" value="book[@id]"/>
+</pattern>
+<pattern id="books">
+  <let name="oldest" value="1900"/>
+  <rule abstract="true" id="titled">
+    <assert id="title" test="normalize-space(title)" flag="fatal" diagnostics="where">None</assert>
+  </rule>
+  {rule("shelf[@closed = 'true']//book | book[m:lost]", check("not(@id = //loan/@book)", "out"))}
+  {rule("shelf/book[1]", '<extends rule="titled"/>', check("@year &gt; $oldest", "first"))}
+  <rule context="book">
+    <extends rule="titled"/>
+    <let name="year" value="number(@year)"/>
+    <report id="old" test="$year &lt; $oldest" flag="warning">
+      <emph>From</emph> year <value-of select="$year"/>, in a <name path=".."/>
+    </report>
+    {check("not(@id = preceding::book/@id)", "twice")}
+    {check("not(title/m:note) and count(m:lost) = 0", "noted")}
+    {check("count(title) &gt; 0 or not(m:none)", "never")}
+    {check("count(title) = 1", "one")}
+  </rule>
+</pattern>
+<pattern id="loans">
+  {rule("loan", check("key('book', @book)", "known"), check("@days &lt; $limit", "long"))}
+  {rule("/*/*[starts-with(name(), 'sh') and not(*)]", check("false()", "empty"))}
+  {rule("//*[local-name() = 'note' and ../@lang]", check("false()", "note"))}
+</pattern>
+<pattern id="attributes">{rule("book/@year", check("string-length(.) = 4", "year"))}</pattern>
+<diagnostics><diagnostic id="where">Book <value-of select="@id"/></diagnostic></diagnostics>
+"""
+
+
+def random_library(pick):
+    def book():
+        title = pick.choice(("", " ", "Tides", "Tides<m:note/>"))
+        language = pick.choice(("", ' lang="en"'))
+        inside = f"<title{language}>{title}</title>" * pick.randrange(2)
+        year = pick.choice((1850, 1990, 2020, 987))
+        lost = "<m:lost/>" * (pick.random() < 0.1)
+        return f'<book id="{pick.randrange(9)}" year="{year}">{inside}{lost}</book>'
+
+    def shelf():
+        closed = pick.choice(("", ' closed="true"', ' closed="false"'))
+        return f"<shelf{closed}>{''.join(book() for _ in range(pick.randrange(5)))}</shelf>"
+
+    loans = (f'<loan book="{pick.randrange(9)}" days="{pick.randrange(12)}"/>' for _ in range(2))
+    parts = (*(shelf() for _ in range(pick.randrange(4))), *loans)
+    return f'<library xmlns:m="urn:meta">{"".join(parts)}</library>'
+
+
+@pytest.mark.parametrize("binding", ["xslt2", "xslt", None])
+@pytest.mark.parametrize("phase", [None, "loans"])
+def test_the_findings_are_the_reference_implementations(binding, phase):
+    text, pick, seen = schema(LIBRARY, binding), random.Random(1), set()
+    ours, theirs = RuleSet.from_string(text, phase=phase), Reference(text, phase)
+    for document in (random_library(pick) for _ in range(60)):
+        result = ours.validate(document, svrl=True)
+        expected = theirs.findings(document)
+        assert findings(result.svrl.encode(), document) == expected
+        assert [each.rule for each in result.violations] == [each[1] for each in expected]
+        seen.update(each[1] for each in expected)
+    assert len(seen) == (4 if phase else 13)
+
+
+def test_a_finding_has_its_place_and_its_severity():
+    body = pattern(
+        '<rule context="b" role="WARN">',
+        check("false()", "mild", "a\n <value-of select='(1, @x)'/>", 'subject="@x"'),
+        check("false()", "grave", more='flag="fatal"'),
+        '<report test="true()" flag="unheard-of"/></rule>',
+        rule("/ | text() | comment()", check("false()", "other", "o", 'role="info"')),
+        id="p",
+    )
+    result = RuleSet.from_string(schema(body)).validate('<!--c--><a><b/>\n<b x="2"/></a>')
+    assert [(v.rule, v.path, v.line, v.severity, v.message) for v in result.violations] == [
+        ("other", "/", 1, "warning", "o"),
+        ("other", "/comment()[1]", 1, "warning", "o"),
+        ("mild", "/a/b[1]", 1, "warning", "a 1"),
+        ("grave", "/a/b[1]", 1, "error", "It must hold that false()"),
+        ("p_1", "/a/b[1]", 1, "warning", "It is reported that true()"),
+        ("other", "/a/text()[1]", 1, "warning", "o"),
+        ("mild", "/a/b[2]/@x", 2, "warning", "a 1 2"),
+        ("grave", "/a/b[2]", 2, "error", "It must hold that false()"),
+        ("p_1", "/a/b[2]", 2, "warning", "It is reported that true()"),
+    ]
+    assert not result.valid
+    assert RuleSet.from_string(schema(body)).validate("<a/>").valid
+
+
+def test_a_location_in_svrl_needs_no_prefix():
+    document = """<a xmlns="urn:a" xmlns:p="urn:p's"><b/><p:b/><b p:c="1">x</b></a>"""
+    rules = RuleSet.from_string(schema(pattern(rule("@* | text()", check("false()")))))
+    locations = etree.fromstring(rules.validate(document, svrl=True).svrl).xpath("//@location")
+    assert [etree.fromstring(document).xpath(each) for each in locations] == [["1"], ["x"]]
+
+
+def test_what_cannot_be_computed_is_a_violation_of_that_assertion_alone():
+    let = '<let name="n" value="xs:decimal(@n)"/>'
+    tests = check("$n > 0", "read"), check("@n", "unread"), '<report id="r" test="@n + 1"/>'
+    result = RuleSet.from_string(schema(pattern(rule("a", let, *tests)))).validate('<a n="x"/>')
+    assert [each.rule for each in result.violations] == ["read", "r"]
+    assert (
+        "cannot be computed: text cannot be read as an xs:decimal" in result.violations[0].message
+    )
+
+
+def test_a_context_that_cannot_be_computed_does_not_match_and_says_so():
+    body = pattern(rule("i[@n > 1]", check("false()", "big")), rule("i", check("false()", "rest")))
+    with pytest.warns(RuleSetWarning, match="line 4: a node does not match"):
+        assert failed(body, '<r><i n="x"/><i n="2"/></r>') == ["rest", "big"]
+
+
+def test_a_document_that_no_context_matches_is_warned_of():
+    with pytest.warns(RuleSetWarning, match="no rule matches"):
+        assert failed(pattern(rule("a", check("false()"))), '<a xmlns="urn:a"/>') == []
+
+
+def test_current_and_position():
+    body = pattern(rule("i[@n = ../i[not(. is current())]/@n]", check("position() = last()")))
+    assert failed(body, '<r><i n="1"/><i n="2"/><i n="1"/></r>') == ["a"]
+
+
+def test_each_variable_is_the_nearest_of_its_name():
+    def let(value, name="v"):
+        return f'<let name="{name}" value="{value}"/>'
+
+    body = let("$w + 1") + let(0, "w") + f'<phase id="p">{let(7)}<active pattern="b"/></phase>'
+    body += pattern(let(2), let(5, "shared"), rule("r", check("$v = 2", "own")))
+    inner = check("$v = 1", "outer"), let("$v + 10"), check("$v = 11 and $shared = 5", "inner")
+    body += pattern(rule("r", *inner), id="b")
+    assert failed(body, "<r/>") == []
+    assert failed(body, "<r/>", phase="p") == ["outer", "inner"]
+
+
+def test_phases():
+    body = '<phase id="one"><active pattern="a"/></phase>'
+    body += "".join(pattern(rule("r", check("false()", name)), id=name) for name in "ab")
+    text, other = (
+        schema(body, attributes='defaultPhase="one"'),
+        schema(pattern(rule("r", check("0")))),
+    )
+    for phase, count in ((None, 2), ("#DEFAULT", 2), ("one", 2), ("#ALL", 3)):
+        assert (
+            len(RuleSet.from_string(text, other, phase=phase).validate("<r/>").violations) == count
+        )
+    with pytest.raises(RuleSetError, match='no phase "on"; did you mean "one"'):
+        RuleSet.from_string(text, phase="on")
+
+
+@pytest.fixture
+def spread(tmp_path):
+    """A schema in several files."""
+    own = f'xmlns="{SCHEMATRON}"'
+    extension = '<extends href="b.sch"/>'
+    coded = check("@code = document('../codes.xml')//code", "code")
+    files = {
+        "main.sch": schema('<include href="parts/a.sch"/><include href="parts/lib.sch#second"/>'),
+        "parts/a.sch": f"<pattern {own}>{rule('r', coded, extension)}</pattern>",
+        "parts/b.sch": f"<rule {own}>\n{check('@b', 'b')}</rule>",
+        "parts/lib.sch": schema(
+            "".join(pattern(rule("r", check("0", n)), id=n) for n in ("x", "second"))
+        ),
+        "codes.xml": "<codes><code>A</code></codes>",
+    }
+    (tmp_path / "parts").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    return tmp_path / "main.sch"
+
+
+def test_includes_and_code_lists_travel_in_a_pickle(spread):
+    data = pickle.dumps(RuleSet.from_file(spread))
+    spread.parent.rename(spread.parent.with_name("gone"))
+    rules = pickle.loads(data)
+    for code, expected in (("A", ["b", "second"]), ("B", ["code", "b", "second"])):
+        result = pickle.loads(pickle.dumps(rules.validate(f'<r code="{code}"/>')))
+        assert [each.rule for each in result.violations] == expected
+    assert pickle.loads(pickle.dumps(rules)) is rules
+
+
+def test_an_error_in_an_included_file_names_that_file(spread):
+    part = spread.parent / "parts" / "b.sch"
+    part.write_text(part.read_text().replace("@b", "@b +"))
+    with pytest.raises(RuleSetError, match=r'b\.sch, line 2, rule "b": expected a value'):
+        RuleSet.from_file(spread)
+    part.write_text(f'<rule xmlns="{SCHEMATRON}"><extends href="b.sch"/></rule>')
+    with pytest.raises(RuleSetError, match="leads back to itself"):
+        RuleSet.from_file(spread)
+
+
+REFUSALS = (Path(__file__).parent / "cases" / "schematron_refusals.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("case", [line for line in REFUSALS if not line.startswith("#")])
+def test_what_is_not_supported_is_refused_by_name_and_line(case):
+    place, part, cause = case.split(" | ")
+    part = "\n" + (check(part) if place == "test" else part)
+    body = {"schema": part, "pattern": pattern(part)}.get(place) or pattern(rule("r", part))
+    with pytest.raises(RuleSetError, match=re.escape(cause)) as caught:
+        RuleSet.from_string(schema(body))
+    assert caught.value.line == 5
+
+
+def test_other_bindings_and_the_older_schematron_are_refused():
+    with pytest.raises(RuleSetError, match='queryBinding "xquery" is not supported'):
+        RuleSet.from_string(schema("", "xquery"))
+    with pytest.raises(RuleSetError, match=f'must be in .*"{SCHEMATRON}"'):
+        RuleSet.from_string('<schema xmlns="http://www.ascc.net/xml/schematron"/>')
+
+
+def test_a_schema_that_multiplies_is_refused():
+    def doubling(n):
+        return f'<rule abstract="true" id="r{n}">' + f'<extends rule="r{n + 1}"/>' * 2 + "</rule>"
+
+    rules = [*map(doubling, range(25)), '<rule abstract="true" id="r25"/>']
+    with pytest.raises(RuleSetError, match="past the limit"):
+        RuleSet.from_string(schema(pattern(*rules, rule("r", '<extends rule="r0"/>'))))
+
+
+def test_srml_rules_correct_the_nodes_that_their_context_is_first_to_match():
+    def fix(id, target, value):
+        return f'<srml:rule id="{id}" mode="correct" target="{target}" value="{value}"/>'
+
+    body = pattern(
+        rule("i[@kind = 'free']", fix("free", "@cost", 0)),
+        rule("i", fix("cost", "@cost", "round(@n * -2.5)"), check("@cost &lt; 0", "negative")),
+        rule("r", fix("sum", "@sum", "sum(i/@cost)"), check("@sum = sum(i/@cost)", "adds")),
+    ) + pattern(rule("i[@n = 0]", fix("kind", "@kind", "'free'")))
+    result = RuleSet.from_string(schema(body)).correct('<r><i n="1"/><i n="0" cost="0"/></r>')
+    assert result.document == '<r sum="-3"><i n="1" cost="-3"/><i n="0" cost="0" kind="free"/></r>'
+    assert brief(result.violations) == []
+
+
+def test_schematron_cannot_be_streamed(tmp_path):
+    (tmp_path / "r.xml").write_text("<r/>")
+    with pytest.raises(RuleSetError, match="cannot be streamed"):
+        list(RuleSet.from_string(schema(pattern())).stream(tmp_path / "r.xml"))
