@@ -119,7 +119,7 @@ $$;
 COMMENT ON FUNCTION srml._queueing IS
     'Notes what a row is about to wait for, and returns how many rounds of waiting have led to it';
 
-CREATE OR REPLACE FUNCTION srml._work_off() RETURNS void
+CREATE OR REPLACE FUNCTION srml._finish(violations jsonb[]) RETURNS void
 LANGUAGE plpgsql
 AS $$
 DECLARE
@@ -127,6 +127,9 @@ DECLARE
     queued jsonb;
     trigger_name text;
 BEGIN
+    IF violations IS NOT NULL THEN
+        PERFORM srml._refuse(violations);
+    END IF;
     PERFORM set_config('srml.under_way', under_way || '* ', true);
     LOOP
         queued := nullif(current_setting('srml.queued', true), '');
@@ -139,7 +142,8 @@ BEGIN
     PERFORM set_config('srml.under_way', under_way, true);
 END
 $$;
-COMMENT ON FUNCTION srml._work_off IS 'Fires the queues whose statements have ended, corrections first';
+COMMENT ON FUNCTION srml._finish IS
+    'Raises the violations, if any. Then fires the queues whose statements have ended, corrections first';
 
 CREATE OR REPLACE FUNCTION srml._is_suspended(relation regclass) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp

@@ -209,8 +209,10 @@ BEGIN
     LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', found.tgname, found.tgrelid);
     END LOOP;
-    FOR found IN{_TAGGED.format(tag=literal(_tag(name)))}
-        ORDER BY o.type <> 'function', o.type = 'type'
+    -- Each kind goes in one statement, since one type may be made of another.
+    FOR found IN SELECT o.type, string_agg(o.identity, ', ') AS identity
+        FROM ({_TAGGED.format(tag=literal(_tag(name)))}) AS o
+        GROUP BY o.type ORDER BY o.type <> 'function', o.type = 'type'
     LOOP
         EXECUTE format('DROP %s %s', found.type, found.identity);
     END LOOP;

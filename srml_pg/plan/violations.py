@@ -46,7 +46,7 @@ def unsettled(plan: Plan, rule: BoundRule, how: str = "") -> dict[str, Any]:
     message = f"Corrections never settle{how}: {names}"
     hint = "A correction must not change what it is computed from, even by way of other rows."
     texts = {"plain": message, "message": message, "hint": hint}
-    return {**template(plan, rule), "compares": False, **texts}
+    return {**template(plan, rule), "compares": False, "needs": {}, **texts}
 
 
 def _named(table: Table, names: Iterable[str]) -> list[tuple[str, str, str]]:

@@ -49,7 +49,12 @@ def retire(names: set[str]) -> None:
     present = present_objects(fetch, "srml", names).values()
     waited = False  # Whoever reads one table of ours is a dump, and reads them all.
     for kind in ("FUNCTION", "TABLE", "SEQUENCE", "TYPE"):
-        for found in (each for each in present if each.kind == kind):
+        alike = [each for each in present if each.kind == kind]
+        # One type may be made of another, so they go in one statement.
+        listed = ", ".join(f"srml.{identifier(each.name)}" for each in alike)
+        if kind == "TYPE" and alike and not waited and attempt(f"DROP TYPE {listed}"):
+            continue
+        for found in alike:
             what = f"{kind} srml.{identifier(found.name)}"
             if not waited and attempt(f"DROP {what}"):
                 continue

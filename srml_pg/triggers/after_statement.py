@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
-from srml_pg.plan.checks import Check
+from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, locks, queue, totals, verdicts, written_rows
+from srml_pg.triggers import corrections, locks, one_parent, queue, totals, verdicts, written_rows
 from srml_pg.triggers.changes import TRANSITIONS, Changes, Written
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
@@ -99,51 +100,86 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
     rules = [rule for rule in unit.plan.corrections if rule in woken and by_update(rule)]
     correcting = [] if unit.plan.warns else [rule for rule in rules if not rule.deferred]
     deferred = [check for check in dict.fromkeys([*rules, *woken]) if check.deferred]
-    settled: dict[Table, str] = {}
-    # Unions are made out here, because the verdicts below may use them again.
-    groups = {
-        t: [r for r in correcting if r.table == t]
-        for t in dict.fromkeys(r.table for r in correcting)
-    }
-    keys = {table: spread.union(woken[rule].keys for rule in own) for table, own in groups.items()}
-    if changing := dict.fromkeys(woken[check].keys.present for check in (*correcting, *deferred)):
-        with body.when(" OR ".join(changing)):
-            queue.begin(body, queue.CORRECTING)
-            for table, own in groups.items():
-                locked = str(all(woken[rule].locked for rule in own)).lower()
-                arguments = f"{keys[table].sql}, {_among(unit, own, woken)}, {locked}, true, true"
-                settled[table] = body.variable("settled", "bool")
-                with body.when(keys[table].present if len(changing) > 1 else None):
-                    body.add(
-                        f"{settled[table]} := {corrections.function(unit, table)}({arguments});"
-                    )
-            for table, each, checks in _by_keys(deferred, woken):
-                with body.when(each.present):
-                    queue.add(
-                        unit,
-                        body,
-                        table,
-                        "commit",
-                        unit.numbers(checks),
-                        keys=each.sql,
-                        patient="false",
-                    )
-            queue.end_correcting(body)
-    for table, each, checks in _by_keys(correcting, woken):
-        _judge(unit, body, table, each, checks, f"NOT {settled[table]} AND {each.present}")
-    for table, each, checks in _by_keys(
-        (c for c in woken if c not in (*correcting, *deferred)), woken
-    ):
-        _judge(unit, body, table, each, checks, each.present)
+    tables = list(dict.fromkeys(rule.table for rule in correcting))
+    # A verdict comes after all corrections. With only one, it can follow that at once.
+    at_once = len(tables) == 1 and not deferred
+
+    def judge_unsettled(rules: list[BoundRule], unsettled: Callable[[Table], str | None]) -> None:
+        for table, keys, group in _by_keys(rules, woken):
+            with body.when(" AND ".join(filter(None, [unsettled(table), keys.present]))):
+                _judge(unit, body, table, keys, group)
+
+    for table in tables:
+        own = [rule for rule in correcting if rule.table == table]
+        keys = spread.union(woken[rule].keys for rule in own)
+        with _unless_held_row_passes(unit, body, keys, own, woken, only_written=True) as row:
+            locked, checks = all(woken[rule].locked for rule in own), _among(unit, own, woken)
+            row = (
+                row if totals.is_flat(unit, own[0], corrections.flat_lock(unit, table)) else "NULL"
+            )
+            correct = corrections.call(
+                unit, table, keys.sql, checks, locked=locked, may_wait="true", held=row
+            )
+            if at_once:
+                with body.when(f"NOT {correct}"):
+                    judge_unsettled(own, lambda _: None)
+            else:
+                body.add(f"{_settled(unit, body, table)} := {correct};")
+    if deferred:
+        # Under SET CONSTRAINTS IMMEDIATE each is applied as it is queued, and no verdict may be
+        # given before the last.
+        due = " OR ".join(dict.fromkeys(woken[check].keys.present for check in deferred))
+        with body.when(due), queue.correcting(body):
+            for table, keys, group in _by_keys(deferred, woken):
+                with body.when(keys.present):
+                    numbers = unit.numbers(group)
+                    queue.add(unit, body, table, "commit", numbers, keys=keys.sql, patient="false")
+    if not at_once:
+        judge_unsettled(correcting, lambda table: f"NOT {_settled(unit, body, table)}")
+    others = [check for check in woken if check not in (*correcting, *deferred)]
+    for table, keys, group in _by_keys(others, woken):
+        with _unless_held_row_passes(unit, body, keys, group, woken):
+            _judge(unit, body, table, keys, group)
 
 
-def _judge(
-    unit: Unit, body: Body, table: Table, keys: Keys, checks: list[Check], when: str
-) -> None:
-    with body.when(when):
-        verdicts.collect(
-            body, f"{verdicts.by_keys(unit, table)}({keys.sql}, {unit.numbers(checks)}, true, true)"
-        )
+@contextmanager
+def _unless_held_row_passes(
+    unit: Unit,
+    body: Body,
+    keys: Keys,
+    checks: Sequence[Check],
+    woken: dict[Check, Woken],
+    only_written: bool = False,
+) -> Iterator[str]:
+    """Runs what is inside if there are `keys`, unless they are one row that is at hand with its
+    totals and keeps the checks. That row may be out of date, but then a later write has judged
+    it again. Gives the row's variable, or NULL.
+
+    With `only_written`, a row whose children have changed is not tried, since it seldom passes.
+    """
+    sources = {woken[check].held for check in checks}
+    source = sources.pop() if len(sources) == 1 else None
+    with body.when(keys.present):
+        if not source or (only_written and source[1].isidentifier()):
+            yield source[1] if source else "NULL"
+            return
+        lock, row = source
+        if not row.isidentifier():
+            variable = body.variable("held", one_parent.held_type(unit, lock))
+            body.add(f"{variable} := {row};")
+            row = variable
+        holds = one_parent.calls_on(unit, row).holds(checks)
+        with body.when(f"({row}.totals).children IS NULL OR NOT {holds}"):
+            yield row
+
+
+def _settled(unit: Unit, body: Body, table: Table) -> str:
+    return body.declare(f"settled_{unit.plan.tables.index(table) + 1}", "bool")
+
+
+def _judge(unit: Unit, body: Body, table: Table, keys: Keys, checks: list[Check]) -> None:
+    function = verdicts.by_keys(unit, table)
+    verdicts.collect(body, f"{function}({keys.sql}, {unit.numbers(checks)}, true, true)")
 
 
 def _by_keys(

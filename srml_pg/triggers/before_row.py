@@ -252,7 +252,7 @@ class _Corrector:
         assert rule.target
 
         def computed(new: str, old: str) -> tuple[Calls, list[str]]:
-            calls = Calls(unit, new, old if rule.on else None, kept={}, replaced=old)
+            calls = Calls(unit, new, old if rule.on else None, kept=True, replaced=old)
             calls.has_old = _UPDATING
             sql, cause = calls.correction(rule), NULL
             if final and rule not in unit.verdicts.slow:

@@ -1,22 +1,22 @@
 """Step 2: which keys a statement has touched, and what it adds to each running total.
 
 The later steps ask for what they need, and get variables. `write` then fills them all in: with
-plain expressions where the statement wrote one row, as most do, and else with a query for each.
+one plain query where the statement wrote one row, as most do, and else with a query for each.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from srml_pg.plan.checks import Link
 from srml_pg.plan.locks import Lock
 from srml_pg.plan.plan import by_name
 from srml_pg.plan.tables import Column, Table
-from srml_pg.sqlgen.query import Total
+from srml_pg.sqlgen.logic import pick
 from srml_pg.triggers import totals
 from srml_pg.triggers.keys import BATCH, Columns, Keys, KeyType, has_key, select_list
-from srml_pg.triggers.locks import OLD_SNAPSHOT
+from srml_pg.triggers.locks import OLD_SNAPSHOT, old_snapshot
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.unit import Unit
 
@@ -38,10 +38,11 @@ class Written:
 
 
 TRANSITIONS = {
-    "insert": Written(new="srml_new"),
-    "update": Written("srml_new", "srml_old"),
-    "delete": Written(old="srml_old"),
+    "insert": Written(new="srml_rows"),
+    "update": Written("srml_rows", "srml_old"),
+    "delete": Written(old="srml_rows"),
 }
+"""An insert's and a delete's rows have one name, so that the two can share their queries."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,10 @@ class _Wanted:
     """None for all written rows."""
     events: frozenset[str]
     key: Columns
-    of_one: str
-    """Its value where the statement wrote only the row `written`, and kept its `key`."""
+    of_one: Callable[[list[tuple[str, str]]], str]
+    """Gives its value from the alias and the sign of each version of one row that kept `key`."""
     of_many: Callable[[str, str], str]
-    """Gives a query for it from a FROM item `r`, and SQL that is 1 or -1 for a version there."""
+    """Gives a query for it from a FROM item `r`, and SQL for the sign of a version there."""
     only_if: str | None = None
 
 
@@ -68,18 +69,28 @@ class Changes:
         self._body = body
         self._gap = body.gap()
         self._wanted: dict[object, _Wanted] = {}
+        self._versions: str | None = None
 
-    @property
-    def notes_one_row(self) -> bool:
-        """Whether `one_row` says if there is just one, which `written` and `replaced` then hold."""
-        return self.events is TRANSITIONS and bool(self._wanted)
+    def one_row(self) -> str | None:
+        """A variable for the new version and then the old, which is NULL unless there is just one
+        row. None where that is not worth knowing."""
+        if self.events is TRANSITIONS and self._wanted:
+            self._versions = self._body.declare("one_row", f"{self._unit.row_type(self.table)}[]")
+        return self._versions
 
-    def during(self, events: Iterable[str]) -> str | None:
+    def during(self, events: Iterable[str], among: Iterable[str] | None = None) -> str | None:
         """The condition that the event is one of these; None if it always is."""
-        listed = [f"'{event.upper()}'" for event in self.events if event in events]
-        if len(listed) == len(self.events):
+        possible = list(among or self.events)
+        listed = [f"'{event.upper()}'" for event in possible if event in events]
+        if len(listed) == len(possible):
             return None
-        return f"TG_OP IN ({', '.join(listed)})" if listed else "false"
+        return (
+            f"TG_OP IN ({', '.join(listed)})"
+            if listed[1:]
+            else f"TG_OP = {listed[0]}"
+            if listed
+            else "false"
+        )
 
     def keys(
         self,
@@ -92,20 +103,18 @@ class Changes:
     ) -> Keys:
         """The keys in `own` of the row versions in which any of `columns` changed."""
         changed = None if columns is None else frozenset([*columns, *own])
-        asked = (changed, own, type, frozenset(events))
+        asked: tuple[object, ...] = (changed, own, type, frozenset(events))
         if asked not in self._wanted and old_snapshot_only:
-            asked = (*asked, OLD_SNAPSHOT)  # type: ignore[assignment]
+            asked += (OLD_SNAPSHOT,)
         if asked not in self._wanted:
+            key = type.of("r", own)
             self._wanted[asked] = _Wanted(
                 self._body.variable("keys", f"{type.sql}[]"),
                 changed,
                 frozenset(events),
                 own,
-                f"ARRAY[{type.of('written', own)}]",
-                lambda rows, _: (
-                    f"SELECT array_agg(DISTINCT {type.of('r', own)})"
-                    f" FROM {rows} WHERE {has_key('r', own)}"
-                ),
+                lambda _: f"ARRAY[{key}]",
+                lambda rows, _: f"SELECT array_agg(DISTINCT {key}) FROM {rows}{_keyed(own)}",
                 old_snapshot(self._body) if old_snapshot_only else None,
             )
         return Keys(self._wanted[asked].variable, type)
@@ -119,148 +128,131 @@ class Changes:
                 changed,
                 EVENTS,
                 (),
-                "CASE WHEN TG_OP = 'UPDATE' THEN ARRAY[written, replaced] ELSE ARRAY[written] END",
+                lambda versions: f"ARRAY[{', '.join(unit.row(table, v) for v, _ in versions)}]",
                 lambda rows, _: (
                     f"SELECT ARRAY(SELECT {unit.row(table, 'r')} FROM {rows} LIMIT {BATCH + 1})"
                 ),
             )
         return self._wanted[changed].variable
 
-    def deltas(self, lock: Lock, link: Link, columns: Iterable[Column]) -> str:
-        """For each key, what the changes to `columns` add to the lock's totals over `link`."""
-        unit, own = self._unit, link.child_key
-        type, delta = unit.key_type(lock.table, lock.key), totals.delta_type(unit, lock)
+    def deltas(self, lock: Lock, link: Link, columns: Iterable[Column]) -> tuple[str, Keys]:
+        """What the changes to `columns` add to the lock's totals over `link`, and their keys."""
+        unit, own, type = self._unit, link.child_key, self._unit.key_type(lock.table, lock.key)
+        key = ", ".join(f"d.{name}" for name in type.names)
 
-        def row(alias: str, fields: Callable[[Total], list[str]]) -> str:
-            listed = type.parts(alias, own)
-            for _, total in totals.named(unit, lock):
-                nothing = ["NULL"] * (1 + totals.is_extreme(total))
-                listed += fields(total) if total.link == link else nothing
-            return f"ROW({', '.join(listed)})::{delta}"
-
-        def of_one(total: Total) -> list[str]:
-            added, removed = (
-                f"CASE WHEN TG_OP <> '{without}' THEN {totals.contribution(unit, total, alias)} END"
-                for alias, without in (("written", "DELETE"), ("replaced", "INSERT"))
-            )
-            if totals.is_extreme(total):
-                return [added, removed]
-            if total.function == "count":
-                return [f"num_nonnulls({added}) - num_nonnulls({removed})"]
-            return [f"coalesce({added}::{total.type}, 0) - coalesce({removed}, 0)"]
+        def of_one(versions: list[tuple[str, str]]) -> str:
+            return f"ARRAY[{', '.join(totals.item(unit, lock, link, *v) for v in versions)}]"
 
         def of_many(rows: str, sign: str) -> str:
-            def fields(total: Total) -> list[str]:
-                value = totals.contribution(unit, total, "r")
-                each = f"{total.function}({value})"
-                if sign in ("1", "-1"):
-                    both = [each, "NULL"][:: int(sign)]
-                    return both if totals.is_extreme(total) else ["-" * (sign == "-1") + each]
-                if totals.is_extreme(total):
-                    return [f"{each} FILTER (WHERE {sign} {way} 0)" for way in "><"]
-                if total.function == "count":
-                    return [f"sum({sign} * num_nonnulls({value}))"]
-                return [f"sum({sign}::int8 * {value}::numeric)"]
-
-            grouped = (
-                f" GROUP BY {', '.join(type.parts('r', own))}" if own else " HAVING count(*) > 0"
+            items = (
+                f"SELECT ({totals.item(unit, lock, link, 'r', sign)}).* FROM {rows}{_keyed(own)}"
             )
-            each = f"SELECT {row('r', fields)}\n  FROM {rows} WHERE {has_key('r', own)}{grouped}"
-            return f"SELECT nullif(ARRAY({each}), '{{}}')"
+            delta = f"ROW({key}, {totals.combined(unit, lock, 'd')})::{totals.type_of(unit, lock)}"
+            return (
+                f"nullif(ARRAY(SELECT {delta}\n  FROM ({items}) AS d GROUP BY {key} ORDER BY"
+                f" {key}), '{{}}')"
+            )
 
-        variable = self._body.variable("deltas", f"{delta}[]")
+        variable = self._body.variable("deltas", f"{totals.type_of(unit, lock)}[]")
         changed = frozenset([*columns, *own])
-        one = f"ARRAY[{row('written', of_one)}]"
-        self._wanted[variable] = _Wanted(variable, changed, EVENTS, own, one, of_many)
-        return variable
+        self._wanted = {
+            variable: _Wanted(variable, changed, EVENTS, own, of_one, of_many)
+        } | self._wanted
+        # The deltas have the keys in them, which saves reading the rows again.
+        keys, asked = self.keys(changed, own, type), (changed, own, type, EVENTS)
+        listed = f"SELECT array_agg({type.joined(key.split(', '))}) FROM unnest({variable}) AS d"
+        self._wanted[asked] = replace(self._wanted[asked], of_many=lambda *_: listed)
+        return variable, keys
 
     def write(self) -> None:
-        body = self._gap
         if not self._wanted:
             return
-        if not self.notes_one_row:
-            self._from_queries(body)
-            return
-        self._fetch_one_row(body)
-        with body.when("one_row"):
-            for wanted in self._wanted.values():
-                with body.when(self._applies(wanted)):
-                    body.add(f"{wanted.variable} := {wanted.of_one};")
-            body.otherwise()
-            self._from_queries(body)
+        body, branches = self._gap, dict[tuple[str, str | None], list[str]]()
+        for event, written in self.events.items():
+            branches.setdefault((written.rows, written.new and written.old), []).append(event)
+        (first, events), *others = branches.items()
+        with body.when(self.during(events) if others else None):
+            self._branch(body, *first, events)
+            for at, (sources, events) in enumerate(others, 1):
+                body.otherwise(self.during(events) if at < len(others) else None)
+                self._branch(body, *sources, events)
 
-    def _fetch_one_row(self, body: Body) -> None:
-        unit, table = self._unit, self.table
-        for name in ("written", "replaced"):
-            body.declare(name, unit.row_type(table))
-        body.declare("one_row", "bool")
-        body.declare("versions", f"{unit.row_type(table)}[]")
-        keys = [column for wanted in self._wanted.values() for column in wanted.key]
-        for event, written in self._branches(body):
-            rows, source = [unit.row(table, "r")], f"{written.rows} AS r"
-            only = f"NOT EXISTS (SELECT FROM {written.rows} OFFSET 1)"
-            if event == "update":
-                rows.append(unit.row(table, "o"))
-                source += f", {written.old} AS o"
-                only += f" AND NOT {unit.differ(keys, 'r', 'o')}"
-                if table.kind == "p":
-                    only += f" AND NOT EXISTS (SELECT FROM {written.old} OFFSET 1)"
-            body.add(f"SELECT ARRAY[{', '.join(rows)}] INTO versions FROM {source}\nWHERE {only};")
-        body.add(
-            "one_row := FOUND; written := versions[1]; replaced := versions[cardinality(versions)];"
-        )
-
-    def _applies(self, wanted: _Wanted) -> str:
-        tests = [wanted.only_if, self.during(wanted.events)]
-        if wanted.columns is not None:
-            # The key is known to be as it was.
-            keys = {column for each in self._wanted.values() for column in each.key}
-            differ = self._unit.differ(wanted.columns - keys, "written", "replaced")
-            tests.append(f"(TG_OP <> 'UPDATE' OR {differ})".replace(" OR (false)", ""))
-        if wanted.key:
-            tests.append(has_key("written", wanted.key))
-        return " AND ".join(filter(None, tests))
-
-    def _from_queries(self, body: Body) -> None:
-        for event, written in self._branches(body):
+    def _branch(self, body: Body, rows: str, old: str | None, events: list[str]) -> None:
+        wanted = [each for each in self._wanted.values() if each.events.intersection(events)]
+        sign = "-1" if events == ["delete"] else "1"
+        if self.during(["delete"], events) not in (None, "false"):
+            sign = self._body.declare("sign", "int8 := CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END")
+        tried = self.events is TRANSITIONS and self._one_row(body, wanted, rows, old, sign, events)
+        with body.when("NOT FOUND" if tried else None):
             assigned: dict[str, str] = {}
-            for wanted in self._wanted.values():
-                if event in wanted.events:
-                    query = wanted.of_many(*self._versions(written, wanted.columns))
-                    with body.when(None if query in assigned else wanted.only_if):
-                        body.add(f"{wanted.variable} := {assigned.get(query, f'({query})')};")
-                    if not wanted.only_if:
-                        assigned.setdefault(query, wanted.variable)
+            for each in wanted:
+                source = (
+                    (f"{rows} AS r", sign) if not old else self._changed(rows, old, each.columns)
+                )
+                query, only_if = f"({each.of_many(*source)})", self._applies(each, events)
+                with body.when(only_if):
+                    body.add(f"{each.variable} := {assigned.get(query, query)};")
+                if not only_if:
+                    assigned.setdefault(query, each.variable)
 
-    def _branches(self, body: Body) -> Iterable[tuple[str, Written]]:
-        (first, written), *others = self.events.items()
-        with body.when(f"TG_OP = '{first.upper()}'" if others else None):
-            yield first, written
-            for event, written in others:
-                body.otherwise(f"TG_OP = '{event.upper()}'")
-                yield event, written
+    def _one_row(
+        self,
+        body: Body,
+        wanted: list[_Wanted],
+        rows: str,
+        old: str | None,
+        sign: str,
+        events: list[str],
+    ) -> bool:
+        """SELECT <each value> INTO <each variable> FROM <the rows> WHERE <there is only one>"""
+        unit, table, values = self._unit, self.table, {}
+        versions = [("r", "1"), ("o", "-1")] if old else [("r", sign)]
+        keys = {column for each in wanted for column in each.key}
+        for each in wanted:
+            tests = [self._applies(each, events), _keyed(each.key).removeprefix(" WHERE ")]
+            if old and each.columns is not None:
+                if not each.columns - keys:
+                    continue
+                tests.append(unit.differ(each.columns - keys, "r", "o"))
+            values[each.variable] = pick(
+                " AND ".join(filter(None, tests)) or "true", each.of_one(versions)
+            )
+        if self._versions:
+            values[self._versions] = f"ARRAY[{', '.join(unit.row(table, v) for v, _ in versions)}]"
+        source, only = f"{rows} AS r", f"NOT EXISTS (SELECT FROM {rows} OFFSET 1)"
+        if old:
+            source += f", {old} AS o"
+            only += f" AND NOT {unit.differ(keys, 'r', 'o')}"
+            if table.kind == "p":
+                only += f" AND NOT EXISTS (SELECT FROM {old} OFFSET 1)"
+        listed = ",\n  ".join(values.values())
+        select = f"SELECT {listed}\nINTO {', '.join(values)}" if values else "PERFORM"
+        body.add(f"{select} FROM {source} WHERE {only};")
+        return bool(wanted)
 
-    def _versions(self, written: Written, columns: frozenset[Column] | None) -> tuple[str, str]:
+    def _applies(self, wanted: _Wanted, events: list[str]) -> str:
+        return " AND ".join(filter(None, [wanted.only_if, self.during(wanted.events, events)]))
+
+    def _changed(self, new: str, old: str, columns: frozenset[Column] | None) -> tuple[str, str]:
         """The row versions `r` in which any of `columns` changed, and the sign of each.
 
         Equal old and new versions cancel out. A window sorts, and so stays within work_mem where
         EXCEPT, planned for one row and then given a million, would not.
         """
-        if not (written.new and written.old):
-            return f"{written.rows} AS r", "1" if written.new else "-1"
         listed = select_list("t", self._unit.plan.columns[self.table])
         listed += ", " * bool(listed)
         both = (
-            f'(SELECT {listed}1 AS "#sign" FROM {written.new} AS t'
-            f" UNION ALL SELECT {listed}-1 FROM {written.old} AS t)"
+            f'SELECT {listed}1 AS "#sign" FROM {new} AS t'
+            f" UNION ALL SELECT {listed}-1 FROM {old} AS t"
         )
         if columns is None:
-            return f"{both} AS r", 'r."#sign"'
+            return f"({both}) AS r", 'r."#sign"'
         same = ", ".join(self._unit.compared(column, "u") for column in by_name(columns))
         net = f'sum(u."#sign") OVER (PARTITION BY {same or "true::bool"}) AS "#net"'
-        changed = f'SELECT * FROM (SELECT u.*, {net}\n  FROM {both} AS u) AS w WHERE w."#net" <> 0'
-        return f"({changed}) AS r", 'r."#sign"'
+        netted = f"SELECT u.*, {net}\n  FROM ({both}) AS u"
+        return f'(SELECT * FROM ({netted}) AS w WHERE w."#net" <> 0) AS r', 'r."#sign"'
 
 
-def old_snapshot(body: Body) -> str:
-    return body.declare("old_snapshot", f"bool := {OLD_SNAPSHOT}")
+def _keyed(columns: Columns) -> str:
+    """A WHERE clause, or nothing, that leaves out the rows `r` which have no such key."""
+    return f" WHERE {has_key('r', columns)}" if columns else ""

@@ -8,11 +8,14 @@ from functools import partial
 
 from srml_pg.plan import violations
 from srml_pg.plan.checks import BoundRule
+from srml_pg.plan.locks import Lock
 from srml_pg.plan.plan import by_name, by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import log, queue, updates
+from srml_pg.sqlgen.logic import all_of, any_of, case, untrue
+from srml_pg.triggers import log, one_parent, queue, totals, updates
 from srml_pg.triggers.keys import Keys, select_list
+from srml_pg.triggers.objects import SAFE_PATH
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent
 from srml_pg.triggers.rule_functions import Calls
@@ -26,37 +29,66 @@ def rules_on(unit: Unit, table: Table) -> list[BoundRule]:
     return [rule for rule in unit.plan.corrections if rule.table == table and by_update(rule)]
 
 
-def function(unit: Unit, table: Table) -> str:
-    """Applies the rules among `checks` to the rows that have `keys`, with one UPDATE.
+def call(
+    unit: Unit,
+    table: Table,
+    keys: str,
+    checks: str,
+    *,
+    locked: bool = False,
+    may_wait: str,
+    patient: str = "true",
+    held: str = "NULL",
+) -> str:
+    """SQL that applies the rules among `checks` to the rows that have `keys`, with one UPDATE.
 
-    It returns whether every row was right or has been changed. A changed row needs no verdict
-    here, because the UPDATE's own triggers take it through all the steps again.
+    It gives whether every row was right or has been changed. A changed row needs no verdict here,
+    because the UPDATE's own triggers take it through all the steps again.
     """
-    key = unit.identity(table).sql
-    signature = (
-        f"(keys {key}[], checks int4[], locked bool, may_wait bool, patient bool) RETURNS bool"
+    parameters = (
+        f"keys {unit.identity(table).sql}[], checks int4[], locked bool, may_wait bool, patient"
+        " bool"
     )
-    note = f"Corrects stored rows of {table.label}"
-    return unit.objects.step(table, "correct", signature, note, partial(_write, unit, table))
+    arguments = [keys, checks, str(locked).lower(), may_wait, patient]
+    if lock := flat_lock(unit, table):
+        parameters += f", held {one_parent.held_type(unit, lock)}"
+        arguments.append(held)
+    note, write = f"Corrects stored rows of {table.label}", partial(_write, unit, table)
+    function = unit.objects.step(table, "correct", f"({parameters}) RETURNS bool", note, write)
+    return f"{function}({', '.join(arguments)})"
+
+
+def flat_lock(unit: Unit, table: Table) -> Lock | None:
+    """The lock with whose totals some corrections of the table need nothing but their own row."""
+    kept = ((r, k.lock) for r in rules_on(unit, table) for k in unit.translations[r].kept)
+    return next((lock for rule, lock in kept if totals.is_flat(unit, rule, lock)), None)
 
 
 def _write(unit: Unit, table: Table, body: Body) -> None:
-    rules, keys = rules_on(unit, table), Keys("keys", unit.identity(table))
+    rules, keys, lock = (
+        rules_on(unit, table),
+        Keys("keys", unit.identity(table)),
+        flat_lock(unit, table),
+    )
+    flat = [rule for rule in rules if lock and totals.is_flat(unit, rule, lock)]
     wrong = Keys(body.declare("wrong", f"{keys.type.sql}[]"), keys.type)
     body.declare("corrected", f"{unit.row_type(table)}[]")
     body.declare("settled", "bool")
-    with body.block("LOOP", "END LOOP;"):
-        for case in keys.cases(body):
-            _look(unit, body, rules, case)
+    waits = f"may_wait AND {queue.correction_must_wait(unit, rules)}"
+    if flat:
+        _look_at_held(unit, body, rules, flat)
+    with body.block("WHILE wrong IS NULL OR NOT locked LOOP", "END LOOP;"):
+        for each in keys.cases(body, worthwhile=flat != rules):
+            _look(unit, body, rules, each)
         with body.when("wrong IS NULL"):
             body.add("RETURN settled IS NOT FALSE;")
-        with body.when(f"may_wait AND {queue.correction_must_wait(unit, rules)}"):
+            body.otherwise(waits)
             queue.add(unit, body, table, "correction", "checks", keys="keys")
             body.add("RETURN true;")
-        body.add("EXIT WHEN locked;")
-        body.comment("A row is locked before the value that is written to it is computed.")
-        body.add(f"PERFORM FROM {wrong.rows(table, table.identity)} FOR NO KEY UPDATE OF r;")
-        body.add("locked := true;")
+            body.otherwise("NOT locked")
+            body.comment("A row is locked before the value that is written to it is computed.")
+            body.add(f"PERFORM FROM {wrong.rows(table, table.identity)} FOR NO KEY UPDATE OF r;")
+            body.add("locked := true; wrong := NULL;")
     with body.when(f"pg_trigger_depth() > {MAX_DEPTH}"):
         give_up(unit, body, rules, f" within {MAX_DEPTH} steps from row to row")
     for n, rule in enumerate(rules):
@@ -64,8 +96,57 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
             rest = f'\nFROM {_computed(unit, rules, wrong)} WHERE r."#needed{n}"'
             log.note(unit, body, rule, "r", f'r."#value{n}"', rest, deeper=1)
     targets = by_name({rule.target for rule in rules if rule.target})
-    updates.store(unit, body, table, targets, "wrong, corrected")
-    body.add("RETURN stored AND settled;")
+    with queue.correcting(body):
+        updates.store(
+            unit,
+            body,
+            table,
+            targets,
+            "wrong, corrected",
+            "held.place" if flat else None,
+            single=flat != rules,
+        )
+    if flat:
+        with body.when("stored IS NULL AND held.place IS NOT NULL"):
+            body.comment("The row has been written since it was locked.")
+            again = call(unit, table, "keys", "checks", may_wait="may_wait", patient="patient")
+            body.add(f"RETURN {again};")
+    body.add("RETURN stored IS TRUE AND settled IS NOT FALSE;")
+
+
+def _look_at_held(unit: Unit, body: Body, rules: list[BoundRule], flat: list[BoundRule]) -> None:
+    """`_look` with no query, for the one row that was read as it was locked. It serves only where
+    no statement is under way, so that the correction need not wait."""
+    calls, needed, values, right = one_parent.calls_on(unit, "held"), [], [], []
+    sure = ["held.place IS NOT NULL", f"btrim({queue.UNDER_WAY}, '* ') = ''"]
+    if flat != rules:
+        sure.append(f"checks <@ {unit.numbers(flat)}")
+    for rule in flat:
+        sql, among = calls.correction(rule), unit.among(rule) if rules[1:] else "true"
+        needed.append(all_of(among, sql.needed))
+        values.append(sql.value)
+        right.append(any_of(untrue(among), calls.holds([rule])))
+    each = map(any_of, right, needed) if rules[1:] else ()
+    with body.when(" AND ".join([*sure, *each, any_of(*needed)])):
+        row = _corrected(unit, "(held.r)", flat, needed if rules[1:] else ["true"], values)
+        body.add(f"wrong := keys;\ncorrected := ARRAY[{row}];")
+        body.otherwise(f"{' AND '.join(sure)} AND {all_of(*right)}")
+        body.add("RETURN true;")
+        body.otherwise()
+        body.add("held := NULL;")
+
+
+def _corrected(
+    unit: Unit, row: str, rules: list[BoundRule], needed: list[str], values: list[str]
+) -> str:
+    table, fields = rules[0].table, []
+    for column in unit.plan.columns[table]:
+        arms = [
+            arm for rule, *arm in zip(rules, needed, values, strict=True) if rule.target == column
+        ]
+        present = f"{row}.{column.sql}" + f"::{column.base}" * bool(arms)
+        fields.append(case(((when, value) for when, value in arms), present))
+    return f"ROW({', '.join(fields)})::{unit.row_type(table)}"
 
 
 def _look(unit: Unit, body: Body, rules: list[BoundRule], keys: Keys) -> None:
@@ -73,16 +154,9 @@ def _look(unit: Unit, body: Body, rules: list[BoundRule], keys: Keys) -> None:
     table, numbers = rules[0].table, range(len(rules))
     needed = " OR ".join(f'r."#needed{n}"' for n in numbers)
     settled = " AND ".join(f'(r."#holds{n}" OR r."#needed{n}") IS NOT FALSE' for n in numbers)
-    fields = []
-    for column in unit.plan.columns[table]:
-        own = [n for n in numbers if rules[n].target == column]
-        arms = " ".join(f'WHEN r."#needed{n}" THEN r."#value{n}"' for n in own)
-        present = f"r.{column.sql}"
-        fields.append(f"CASE {arms} ELSE {present}::{column.base} END" if own else present)
-    results = [
-        keys.type.of("r", table.identity),
-        f"ROW({', '.join(fields)})::{unit.row_type(table)}",
-    ]
+    arms = [f'r."#needed{n}"' if rules[1:] else "true" for n in numbers]
+    row = _corrected(unit, "r", rules, arms, [f'r."#value{n}"' for n in numbers])
+    results = [keys.type.of("r", table.identity), row]
     if keys.single:
         listed = [*(f"CASE WHEN {needed} THEN ARRAY[{sql}] END" for sql in results), settled]
     else:
@@ -107,13 +181,18 @@ def _order(rules: list[BoundRule]) -> str:
 
 def _computed(unit: Unit, rules: list[BoundRule], keys: Keys) -> str:
     """The rows `r`, each with whether every rule holds, whether it corrects, and to what."""
-    table, calls = rules[0].table, Calls(unit, kept={})
+    table, calls = rules[0].table, Calls(unit, kept=True)
     outputs, asked = [select_list("r", unit.plan.columns[table])], ""
     for n, rule in enumerate(rules):
         assert rule.target
         calls.only_if = f"(SELECT {unit.among(rule)})" if rules[1:] else None
         sql, holds = calls.correction(rule), calls.holds([rule])
         needed, value = sql.needed, sql.value
+        if calls.only_if:
+            needed, holds = (
+                f"({calls.only_if} AND {needed})",
+                f"CASE WHEN {calls.only_if} THEN {holds} END",
+            )
         if sql.unsure:
             unsure = " AND ".join(filter(None, [calls.only_if, sql.unsure]))
             answer = f"CASE WHEN {unsure} THEN {ask_python(unit, rule, 'r', None, 'r')} END"
@@ -140,6 +219,17 @@ def ask_python(unit: Unit, rule: BoundRule, row: str, old: str | None, stored: s
 
 
 def give_up(unit: Unit, body: Body, rules: Sequence[BoundRule], how: str = "") -> None:
-    reports = (violations.unsettled(unit.plan, rule, how) for rule in rules)
-    listed = ", ".join(literal(json.dumps(report)) for report in reports)
-    body.add(f"PERFORM {unit.form.helper('refuse')}(ARRAY[{listed}]::jsonb[]);")
+    reports = [literal(json.dumps(violations.unsettled(unit.plan, rule, how))) for rule in rules]
+    refuse = f"PERFORM {unit.form.helper('refuse')}(ARRAY[{', '.join(reports)}]::jsonb[]);"
+    note = "Refuses corrections that never settle"
+    function = unit.objects.step(
+        rules[0].table,
+        "give_up",
+        "() RETURNS void",
+        note,
+        lambda b: b.add(refuse),
+        refuse,
+        access="public",
+        options=[SAFE_PATH],
+    )
+    body.add(f"PERFORM {function}();")

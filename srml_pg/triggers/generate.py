@@ -30,9 +30,9 @@ from srml_pg.triggers.unit import Unit
 from srml_pg.triggers.warn_mode import never_failing
 
 _REFERENCING = {
-    "insert": "REFERENCING NEW TABLE AS srml_new ",
-    "update": "REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_new ",
-    "delete": "REFERENCING OLD TABLE AS srml_old ",
+    "insert": "REFERENCING NEW TABLE AS srml_rows ",
+    "update": "REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows ",
+    "delete": "REFERENCING OLD TABLE AS srml_rows ",
     "truncate": "",
 }
 
@@ -99,7 +99,7 @@ def _after_statement(unit: Unit, table: Table) -> None:
     _on_each_level(unit, table, "begin", timing, f"{queue.announcer(unit)}({word})")
 
     def finished(body: Body) -> None:
-        queue.end(body, f"{word} || left(TG_OP, 1) || ' '")
+        queue.end(body, word)
 
     function = _function_for_statements(unit, table, finished)
     for event in TRANSITIONS:
@@ -211,8 +211,7 @@ def _rescan(unit: Unit, table: Table) -> None:
         body.otherwise()
         after_statement.require_all_rows(unit, body, regclass(table.schema, table.name))
         after_statement.enforce(unit, body, table, {"rewrite": Written(_rows_in(table, "part"))})
-    verdicts.refuse(unit, body)
-    queue.work_off(unit, body)
+    queue.finish(unit, body)
     note = f"Judges rows of {table.label} that a schema change brought, altered or removed"
     name = rescan_function(unit, table)
     unit.objects.function(name, "(part oid) RETURNS void", AS_OWNER, body.text(), note)
@@ -253,8 +252,7 @@ def _trigger_function(
         with never_failing(unit, body, table):
             write(body)
         if ends:
-            verdicts.refuse(unit, body)
-            queue.work_off(unit, body)
+            queue.finish(unit, body)
         body.add("RETURN NULL;")
 
     note = f"Keeps the rules that read {table.label}"

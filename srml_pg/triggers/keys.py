@@ -55,11 +55,13 @@ class KeyType:
         )
         return " AND ".join(tests) or "true"
 
-    def same(self, one: str, other: str) -> str:
-        """The condition that two aliases with the columns `k1`, `k2`... have the same key."""
+    def same(self, one: str, other: str | Sequence[str]) -> str:
+        """The condition that an alias with the columns `k1`, `k2`... has the same key as another,
+        or the key with these parts."""
+        parts = [f"{other}.{name}" for name in self.names] if isinstance(other, str) else other
         equals = [column.equals for column in self.columns] or ["="]
-        pairs = zip(self.names, equals, strict=True)
-        return " AND ".join(f"{one}.{name} {op} {other}.{name}" for name, op in pairs)
+        tests = zip(self.names, equals, parts, strict=True)
+        return " AND ".join(f"{one}.{name} {op} {part}" for name, op, part in tests)
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,25 @@ class Keys:
     type: KeyType
     single: bool = False
     """It is known to hold one key."""
+    is_key: bool = False
+    """Then `sql` is that key itself, and no array."""
+
+    @property
+    def one(self) -> str:
+        return self.sql if self.is_key else f"{self.sql}[1]"
+
+    @property
+    def parts(self) -> list[str]:
+        """The one key, column by column."""
+        return (
+            [f"({self.one}).{name}" for name in self.type.names]
+            if self.type.wrapped
+            else [self.one]
+        )
+
+    def names_lock_row(self, alias: str) -> str:
+        """The condition that `alias` is the first lock row of the one key."""
+        return f"{self.type.same(alias, self.parts)} AND {alias}.slot = 0"
 
     @property
     def present(self) -> str:
@@ -80,8 +101,7 @@ class Keys:
         """The keys as a FROM item, `k`."""
         names = ", ".join(self.type.names)
         if self.single:
-            key = f"({self.sql}[1]).*" if self.type.wrapped else f"{self.sql}[1]"
-            return f"(SELECT {key}) AS k({names})"
+            return f"(SELECT {', '.join(self.parts)}) AS k({names})"
         # Behind a subquery the planner cannot see the array, so it keeps one generic plan.
         return f"unnest((SELECT {self.sql})) AS k({names})"
 
@@ -93,9 +113,12 @@ class Keys:
             return f"{self.source}\nCROSS JOIN LATERAL ({probe}) AS r"
         return f"{self.source} JOIN {table.sql} AS r ON {self.type.match('r', own)}"
 
-    def cases(self, body: Body) -> Iterator[Keys]:
+    def cases(self, body: Body, worthwhile: bool = True) -> Iterator[Keys]:
         """Has a loop's body written twice. Most statements touch one key, and a query that is
         written for one starts in half the time."""
+        if not worthwhile:
+            yield self
+            return
         with body.when(f"cardinality({self.sql}) = 1"):
             yield replace(self, single=True)
             body.otherwise()
@@ -128,7 +151,7 @@ def union(body: Body, several: Iterable[Keys]) -> Keys:
 
 def has_key(alias: str, columns: Columns) -> str:
     # IS NOT NULL would look inside a composite value.
-    tests = (f"{alias}.{column.sql} IS DISTINCT FROM NULL" for column in columns)
+    tests = (f"{alias}.{c.sql} IS {'DISTINCT FROM' if c.opaque else 'NOT'} NULL" for c in columns)
     return " AND ".join(tests) or "true"
 
 

@@ -8,18 +8,16 @@ at the higher levels it gets 40001 from the lock row that it cannot see.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
-from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.locks import Lock
 from srml_pg.plan.quoting import literal, regclass
-from srml_pg.sqlgen.query import Total
-from srml_pg.triggers import totals
+from srml_pg.triggers import one_parent, totals
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.totals import lock_table
-from srml_pg.triggers.unit import Kept, Unit
+from srml_pg.triggers.unit import Unit
 
 SLOTS = 8
 """Lock rows for each key of a shared lock. A reader takes one of them and a change takes all, so
@@ -28,31 +26,32 @@ readers pass each other. The function `_slot` in `sql/10_runtime.sql` has the sa
 OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
 """True where statements do not see what has been committed meanwhile."""
 
-HAS_SUMMED = "'srml.has_summed'"
-"""A setting that is on once the transaction has made a total. It only saves a query."""
-
 
 def take(
     unit: Unit, body: Body, lock: Lock, keys: Keys, *, change: bool, deltas: str = "NULL, NULL"
-) -> None:
-    """`deltas` are the arguments for a lock with totals: see `_upsert`."""
+) -> str | None:
+    """For a lock with totals, `deltas` gives the last two arguments of `_lock`. With a parent too,
+    it returns a variable of the type `held_type`, which is filled if there is just one key."""
     parameters, arguments = [f"keys {keys.type.sql}[]"], [keys.sql]
     if not lock.exclusive:
         parameters.append("every_slot bool")
         arguments.append(str(change).lower())
     if lock in unit.totals:
-        parameters.append(f"deltas {totals.delta_type(unit, lock)}[], earlier uuid[]")
+        parameters.append(f"deltas {totals.type_of(unit, lock)}[], earlier uuid[]")
         arguments.append(deltas)
+    result = one_parent.held_type(unit, lock) if one_parent.applies(unit, lock) else "bool"
     function = unit.objects.step(
         lock.table,
         "lock",
-        f"({', '.join(parameters)}) RETURNS bool",
+        f"({', '.join(parameters)}) RETURNS {result}",
         f"Locks keys of {lock.table.label}",
         partial(_lock, unit, lock, Keys("keys", keys.type)),
         lock_table(unit, lock),
     )
+    held = body.declare("done", "bool") if result == "bool" else body.variable("held", result)
     with body.when(keys.present):
-        call(body, f"{function}({', '.join(arguments)})")
+        body.add(f"{held} := {function}({', '.join(arguments)});")
+    return None if result == "bool" else held
 
 
 def call(body: Body, function: str) -> None:
@@ -62,15 +61,15 @@ def call(body: Body, function: str) -> None:
 
 def _lock(unit: Unit, lock: Lock, keys: Keys, body: Body) -> None:
     with_row = lock.exclusive and lock.has_parent
-    if with_row:
-        body.declare("parents", "int8")
     _refuse_deleted_rows(unit, body, lock, keys)
-    for case in keys.cases(body):
+    if quick := one_parent.applies(unit, lock):
+        one_parent.lock(unit, body, lock, replace(keys, single=True))
+    for case in keys.cases(body, worthwhile=not quick):
         if with_row:
             # The parent's row comes before its lock row, because a writer of the parent has it
             # first. NO KEY, because FOR UPDATE would wait for each child's foreign key check.
             body.add(f"PERFORM FROM {case.rows(lock.table, lock.key)} FOR NO KEY UPDATE OF r;")
-            body.add("GET DIAGNOSTICS parents = ROW_COUNT;")
+            body.add(f"GET DIAGNOSTICS {body.declare('parents', 'int8')} = ROW_COUNT;")
         _upsert(unit, body, lock, case)
     if with_row:
         with body.when("parents < cardinality(keys)"):
@@ -78,30 +77,19 @@ def _lock(unit: Unit, lock: Lock, keys: Keys, body: Body) -> None:
             same = keys.type.match("t", lock.key)
             locked = f"SELECT FROM {lock.table.sql} AS t WHERE {same} FOR NO KEY UPDATE"
             with body.block("LOOP", "END LOOP;"):
-                rows = keys.rows(lock.table, lock.key)
+                rows = (
+                    f"{keys.source} JOIN {lock.table.sql} AS r ON {keys.type.match('r', lock.key)}"
+                )
                 body.add(f"PERFORM FROM {rows}\nWHERE NOT EXISTS ({locked});\nEXIT WHEN NOT FOUND;")
             forget(unit, body, lock, keys)
     if lock in unit.totals:
-        for update in totals.extremes_again(unit, lock, "deltas"):
-            with body.when("kept AND deltas IS NOT NULL"):
-                body.add(update)
-                with body.when("FOUND"):
-                    body.add(f"PERFORM set_config({HAS_SUMMED}, 'on', true);")
-        unsummed = Keys("unsummed", keys.type)
-        with body.when(unsummed.present):
-            body.add(totals.from_rows(unit, lock, unsummed))
-            body.add(f"PERFORM set_config({HAS_SUMMED}, 'on', true);")
-    body.add("RETURN true;")
+        _sum_from_rows(unit, body, lock, keys)
+    body.add("RETURN NULL;")
 
 
 def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
-    """INSERT INTO <locks> AS m SELECT <key>, <slot>, <this transaction>, <deltas> ...
-    ON CONFLICT DO UPDATE SET writer = <this transaction>, <total> = <total> + <delta>
-
-    A total that this transaction computed from the rows may already include rows whose trigger
-    had not fired then: those of an upsert, of a WITH, or of a statement around a nested one. So a
-    delta is added only to a version that another transaction made, or that is among the `earlier`
-    ones, which existed when the delta's statement began. Any other is dropped, and computed again.
+    """INSERT INTO <locks> AS m SELECT <key>, <slot>, <this transaction>, <delta> ...
+    ON CONFLICT DO UPDATE SET writer = <this transaction>, totals = <totals + delta, or NULL>
     """
     if lock not in unit.totals:
         # A deleted parent's children are told of it by a cascade, and must leave no lock row.
@@ -112,88 +100,39 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
         slots = "0" if lock.exclusive else _slots(unit, "every_slot")
         body.add(_mark(unit, lock, keys, slots, only))
         return
-    type, own = keys.type, dict(totals.named(unit, lock))
-    key, names = ", ".join(f"k.{name}" for name in type.names), ", ".join(type.names)
-    if keys.single:
-        # One key can have a delta from each link.
-        links = len({total.link for total in own.values()})
-        merged = [
-            _merged(t, [f"deltas[{n + 1}].{name}" for n in range(links)]) for name, t in own.items()
-        ]
-        select = f"{', '.join(merged)} FROM {keys.source}"
-    else:
-        listed = ", ".join(f"{_merger(total)}(k.{name})" for name, total in own.items())
-        nothing = ", NULL" * (len(own) + sum(map(totals.is_extreme, own.values())))
-        select = (
-            f"{listed}\nFROM (SELECT * FROM unnest((SELECT deltas))"
-            f" UNION ALL SELECT k.*{nothing} FROM {keys.source}) AS k GROUP BY {key} ORDER BY {key}"
-        )
-    added = ",\n  ".join(
-        f"{name} = {_merged(total, [f'm.{name}', f'excluded.{name}'])}"
-        for name, total in own.items()
+    type, names = keys.type, ", ".join(keys.type.names)
+    key = ", ".join(f"k.{name}" for name in type.names)
+    delta = f"ROW({key}, {totals.combined(unit, lock, 'd')})::{totals.type_of(unit, lock)}"
+    sound = one_parent.can_carry_on(unit, lock, "m", "(SELECT deltas)", "(SELECT earlier)")
+    if agrees := one_parent.agreement(unit, lock, "r", "m.totals"):
+        parent = f"SELECT FROM {lock.table.sql} AS r WHERE {type.match('r', lock.key, 'm')}"
+        sound += f"\n    AND (m.writer = excluded.writer OR NOT EXISTS ({parent} AND NOT {agrees}))"
+    # A lock row that is new holds its delta for a moment, which `_sum_from_rows` replaces.
+    body.add(
+        f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, slot, writer, totals)\n"
+        f"SELECT {key}, 0, pg_current_xact_id(), {delta}\n"
+        f"FROM {keys.source} FULL JOIN unnest((SELECT deltas)) AS d ON {type.same('d', 'k')}"
+        f" GROUP BY {key} ORDER BY {key}\n"
+        f"ON CONFLICT ({names}, slot) DO UPDATE SET writer = excluded.writer,\n"
+        f"  totals = CASE WHEN {sound} THEN"
+        f" {totals.plus(unit, lock, 'm.totals', 'excluded.totals')} END;"
     )
-    sound = (
-        "(SELECT deltas) IS NULL OR m.summed_by <> excluded.writer OR (SELECT earlier) @>"
-        " ARRAY[m.version]"
+
+
+def _sum_from_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
+    """Computes from the rows the totals that could not be carried on. It is a statement of its
+    own, so that its snapshot is newer than the wait for the lock."""
+    type = keys.type
+    key = type.joined([f"k.{name}" for name in type.names])
+    body.add(
+        f"UPDATE {lock_table(unit, lock)} AS m SET (totals, version, summed_by) = (\n"
+        f"  SELECT s, {one_parent.new_version('s')}, m.writer FROM"
+        f" {totals.from_rows(unit, lock, key)} AS s)\n"
+        f"FROM {keys.source} WHERE {type.same('m', 'k')} AND m.slot = 0"
+        " AND (m.version IS NULL OR (m.totals).children IS NULL);"
     )
-    upsert = (
-        f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, slot, writer, {', '.join(own)})\n"
-        f"SELECT {key}, 0, pg_current_xact_id(), {select}\n"
-        f"ON CONFLICT ({names}, slot) DO UPDATE SET writer = excluded.writer,\n  {added},\n"
-        f"  version = CASE WHEN m.version IS NOT NULL AND ({sound}){_agrees(unit, lock)} THEN"
-        " m.version END\n"
-        "WHERE m.writer <> excluded.writer OR m.version IS NULL OR (SELECT deltas) IS NOT NULL\n"
-        f"RETURNING {type.joined([f'm.{name}' for name in type.names])} AS key, m.version IS NOT"
-        " NULL AS kept,\n"
-        f"  m.version IS NULL AND ({totals.has_many(unit, lock, 'm')}) AS unsummed"
-    )
-    body.declare("kept", "bool")
-    body.declare("unsummed", f"{type.sql}[]")
-    if keys.single:
-        body.declare("marked", "record")
-        body.add(f"{upsert} INTO marked;\nkept := marked.kept;")
-        with body.when("marked.unsummed"):
-            body.add("unsummed := keys;")
-    else:
-        body.add(
-            f"WITH marked AS ({upsert})\nSELECT array_agg(m.key) FILTER (WHERE m.unsummed),"
-            " bool_or(m.kept) INTO unsummed, kept FROM marked AS m;"
-        )
-
-
-def _merger(total: Total) -> str:
-    return total.function if totals.is_extreme(total) else "sum"
-
-
-def _merged(total: Total, values: list[str]) -> str:
-    if len(values) == 1:
-        return values[0]
-    if totals.is_extreme(total):
-        return f"{'least' if total.function == 'min' else 'greatest'}({', '.join(values)})"
-    return " + ".join(f"coalesce({value}, 0)" for value in values)
-
-
-def _agrees(unit: Unit, lock: Lock) -> str:
-    """The condition that the parent's stored targets are what the totals made them.
-
-    If not, its triggers have been bypassed, and the totals cannot be believed. Once this
-    transaction has had the lock, a target may rightly lag behind.
-    """
-    only = [Kept(lock, lock.key)]
-    rules = [
-        check
-        for check in unit.plan.checks_on(lock.table)
-        if isinstance(check, BoundRule) and not check.rule.asserts and lock.has_parent
-        if unit.translations[check].kept == only and not unit.translations[check].scanned
-    ]
-    if not rules:
-        return ""
-    calls, type = Calls(unit, kept={lock: "m"}), unit.key_type(lock.table, lock.key)
-    holds = calls.holds(rules)
-    return (
-        f"\n    AND (m.writer = excluded.writer OR NOT EXISTS (SELECT FROM {lock.table.sql} AS r"
-        f"{calls.joins}\n    WHERE {type.match('r', lock.key, 'm')} AND NOT {holds}))"
-    )
+    with body.when("FOUND"):
+        call(body, one_parent.remember(unit, lock, "'(0,0)'"))
 
 
 def _slots(unit: Unit, every: str) -> str:
@@ -272,12 +211,12 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
         take(unit, inner, lock, given, change=True)
         inner.add(
             f"UPDATE {lock_table(unit, lock)} AS m SET version = NULL FROM {given.source}\n"
-            f"WHERE {keys.type.same('m', 'k')} AND m.version IS NOT NULL;"
+            f"WHERE {keys.type.same('m', 'k')} AND m.version IS NOT NULL;\n"
+            f"{inner.declare('was_kept', 'bool')} := FOUND;"
         )
-        with inner.when("NOT FOUND"):
-            inner.add("RETURN false;")
-        take(unit, inner, lock, given, change=True)
-        inner.add("RETURN true;")
+        with inner.when("was_kept"):
+            take(unit, inner, lock, given, change=True)
+        inner.add("RETURN was_kept;")
 
     signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Computes totals from the rows"
     function = unit.objects.step(
@@ -286,13 +225,17 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     call(body, f"{function}({keys.sql})")
 
 
+def old_snapshot(body: Body) -> str:
+    return body.declare("old_snapshot", f"bool := {OLD_SNAPSHOT}")
+
+
 def require_current_snapshot(unit: Unit, body: Body) -> None:
     """An old snapshot learns of other writers from their lock rows. There are none for writes from
     before the rules were loaded, nor for a rewrite of a table, after which it looks empty."""
     form, linked = unit.form, [table for table in unit.plan.tables if unit.plan.is_linked(table)]
     tables = ", ".join(literal(regclass(table.schema, table.name)) for table in linked)
     version = literal(regclass(form.schema, form.version))
-    with body.when(OLD_SNAPSHOT):
+    with body.when(old_snapshot(body)):
         body.add(
             f"PERFORM {form.helper('require_current')}({version}, ARRAY[{tables}]::regclass[]);"
         )

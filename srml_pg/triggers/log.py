@@ -72,7 +72,7 @@ def confirm(unit: Unit, body: Body, table: Table) -> None:
             " p.entry -> 'expected')\n"
             f"        IN (SELECT jsonb_build_array({unit.verdicts.key(table)}, t.name,"
             f" t.value)\n"
-            f"            FROM srml_new AS r, LATERAL (VALUES {targets}) AS t(name, value))\n"
+            f"            FROM srml_rows AS r, LATERAL (VALUES {targets}) AS t(name, value))\n"
             "    RETURNING p.entry)\n"
             f"SELECT count({recorder(unit, table)}('corrected', s.entry))\n"
             f"INTO {body.declare('logged', 'int8')} FROM stored AS s;"

@@ -9,7 +9,7 @@ from typing import Literal
 
 from srml_pg.plan.quoting import dollar_quoted, identifier
 from srml_pg.plan.tables import Table
-from srml_pg.triggers.plpgsql import Body, wrapped
+from srml_pg.triggers.plpgsql import Body, unquoted, wrapped
 
 SAFE_PATH = "SET search_path = pg_catalog, pg_temp"
 
@@ -52,7 +52,7 @@ class Form:
         return self.qualified(self.helpers + name)
 
     def qualified(self, name: str) -> str:
-        return f"{identifier(self.schema)}.{identifier(name)}"
+        return unquoted(f"{identifier(self.schema)}.{identifier(name)}")
 
 
 @dataclass(frozen=True)

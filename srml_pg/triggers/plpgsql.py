@@ -7,13 +7,20 @@ import textwrap
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-WIDTH = 120
-"""Of a line of generated SQL. Only a single name can be longer."""
+WIDTH = 150
+"""Of a line of generated SQL, with tabs of four."""
 
 _STRING = r"(?<!\w)E'(?:[^'\\]|\\.|'')*'|'(?:[^']|'')*'"
-_WORD = rf"""(?:{_STRING}|"(?:[^"]|"")*"|[^ ])+"""
-_MOST_INDENT = 32
-_PIECE = 70
+_QUOTED = rf'{_STRING}|"(?:[^"]|"")*"'
+_WORD = rf"(?:{_QUOTED}|[^ ])+"
+_RESERVED = {
+    *("all", "begin", "by", "case", "declare", "else", "end", "execute", "for", "foreach", "from"),
+    *("if", "in", "into", "loop", "not", "null", "or", "strict", "then", "to", "using", "when"),
+    "while",
+}
+_TAB = 4
+_MOST_INDENT = 8
+_PIECE = 90
 
 
 class Body:
@@ -36,7 +43,7 @@ class Body:
         return name
 
     def add(self, statement: str) -> None:
-        self._lines += ["  " * self._depth + line for line in statement.split("\n")]
+        self._lines += ["\t" * self._depth + line for line in statement.split("\n")]
 
     def comment(self, text: str) -> None:
         self.add(comment(text))
@@ -72,7 +79,7 @@ class Body:
         # Every column in generated SQL has a table's alias, so a bare name is always a variable.
         lines = ["", "#variable_conflict use_variable"]
         if self._declared:
-            lines += ["DECLARE", *(f"  {name} {rest};" for name, rest in self._declared.items())]
+            lines += ["DECLARE", *(f"\t{name} {rest};" for name, rest in self._declared.items())]
         return "\n".join([*lines, "BEGIN", *self._flat(), "END", ""])
 
     def _flat(self) -> Iterator[str]:
@@ -88,26 +95,43 @@ def _closed(condition: str) -> str:
 def comment(text: str) -> str:
     """Any text as an SQL comment. A line end in it would end the comment, so it is spelled out."""
     printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    return "\n".join(f"-- {line}" for line in textwrap.wrap(printable, WIDTH - 20))
+    return "\n".join(f"-- {line}" for line in textwrap.wrap(printable, WIDTH - 40))
 
 
 def wrapped(sql: str) -> str:
-    """`sql` with its long lines broken. None of its strings or names may hold a line end."""
+    """`sql` as people like to read it: with no needless quotes, and with its long lines broken.
+
+    None of its strings or names may hold a line end.
+    """
     return "\n".join(
-        line if len(line) <= WIDTH or line.lstrip().startswith("--") else _broken(line)
+        line if line.lstrip().startswith("--") else _broken(unquoted(line))
         for line in sql.split("\n")
     )
 
 
+def unquoted(sql: str) -> str:
+    """After a dot SQL reserves no word, and so only those of PL/pgSQL need their quotes."""
+
+    def plain(found: re.Match[str]) -> str:
+        name, before, after = found[0][1:-1], sql[: found.start()][-1:], sql[found.end() :][:1]
+        is_schema = name in ("public", "pg_catalog", "srml") and after == "."
+        is_plain = re.fullmatch('"[a-z_][a-z0-9_]*"', found[0]) and name not in _RESERVED
+        return name if is_plain and (before == "." or is_schema) else found[0]
+
+    return re.sub(_QUOTED, plain, sql)
+
+
 def _broken(line: str) -> str:
-    indent = " " * min(len(line) - len(line.lstrip()), _MOST_INDENT)
-    lines = [indent[1:]]
-    for word in re.findall(_WORD, line):
+    if len(line.expandtabs(_TAB)) <= WIDTH:
+        return line
+    indent = "\t" * min(len(line) - len(line.lstrip("\t")), _MOST_INDENT)
+    lines = [indent]
+    for word in re.findall(_WORD, line.lstrip("\t")):
         first, *others = (_split(word) if len(word) > _PIECE + 10 else word).split("\n")
-        if len(lines[-1]) + len(first) >= WIDTH and lines[-1].strip():
-            lines.append(f"{indent}   ")
-        lines[-1] += f" {first}" if lines[-1] else first
-        lines += [f"{indent}    {piece}" for piece in others]
+        if len(lines[-1].expandtabs(_TAB)) + len(first) >= WIDTH and lines[-1].strip():
+            lines.append(f"{indent}  ")
+        lines[-1] += f" {first}" if lines[-1].strip() else first
+        lines += [f"{indent}  {piece}" for piece in others]
     return "\n".join(lines)
 
 
@@ -121,4 +145,4 @@ def _split(word: str) -> str:
         unit = r"''|\\(?:u\w{4}|U\w{8}|.)|." if mark else "''|."
         return mark + "'" + "'\n'".join(re.findall(f"(?:{unit}){{1,{_PIECE}}}", inside)) + "'"
 
-    return re.sub(rf'{_STRING}|"(?:[^"]|"")*"', pieces, word)
+    return re.sub(_QUOTED, pieces, word)

@@ -11,7 +11,8 @@ with deferred constraint triggers: if nobody has them fired earlier, the commit 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 from srml_pg.plan.checks import BoundRule, Check
@@ -29,7 +30,7 @@ UNDER_WAY = "current_setting('srml.under_way', true)"
 """A word for each statement and correction. That of a statement names a plan, a table and an event,
 as in `a1b2c3d4e5I `."""
 
-CORRECTING = "'* '"
+_WORD_LENGTH = 12
 
 
 def word(unit: Unit, table: Table) -> str:
@@ -58,19 +59,32 @@ def announcer(unit: Unit) -> str:
     return unit.objects.step(unit.plan.tables[0], "begin", "() RETURNS trigger", note, write)
 
 
-def begin(body: Body, what: str) -> None:
-    call(body, f"set_config('srml.under_way', concat({UNDER_WAY}, {what}), true) IS NULL")
-
-
-def end(body: Body, what: str) -> None:
-    """Removes the word once. A nested statement may have added the same."""
-    call(
-        body, f"set_config('srml.under_way', regexp_replace({UNDER_WAY}, {what}, ''), true) IS NULL"
+@contextmanager
+def correcting(body: Body, only_if: str | None = None) -> Iterator[None]:
+    """Notes that what is inside is a correction under way."""
+    star = f"CASE WHEN {only_if} THEN '* ' END" if only_if else "'* '"
+    body.add(
+        f"{body.declare('under_way', 'text')} := set_config('srml.under_way', concat({star},"
+        f" {UNDER_WAY}), true);"
     )
+    yield
+    rest = (
+        f"substr(under_way, CASE WHEN {only_if} THEN 3 ELSE 1 END)"
+        if only_if
+        else "substr(under_way, 3)"
+    )
+    body.add(f"under_way := set_config('srml.under_way', {rest}, true);")
 
 
-def end_correcting(body: Body) -> None:
-    end(body, "'[*] '")
+def end(body: Body, word: str) -> None:
+    """Removes a statement's word: once, since a statement around this one may have the same.
+
+    If the word is missing, a writer has changed the setting, and all of it is dropped.
+    """
+    word = f"{word} || left(TG_OP, 1) || ' '"
+    place = f"nullif(strpos({UNDER_WAY}, {word}), 0)"
+    rest = f"overlay({UNDER_WAY} PLACING '' FROM {place} FOR {_WORD_LENGTH})"
+    body.declare("ended", f"text := set_config('srml.under_way', {rest}, true)")
 
 
 def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
@@ -80,7 +94,7 @@ def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
     for rule in rules:
         tables |= {_table_word(rule.table) + "[UD]": None}
         tables |= {_table_word(walk[-1].table): None for walk in rule.reads if walk}
-    return f"{UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})'"
+    return f"({UNDER_WAY} <> '' AND {UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})')"
 
 
 def _unfinished(unit: Unit) -> str:
@@ -93,9 +107,11 @@ def verdict_must_wait(unit: Unit) -> str:
     return f"{unit.form.helper('is_unfinished')}({_unfinished(unit)})"
 
 
-def work_off(unit: Unit, body: Body) -> None:
-    with body.when("current_setting('srml.queued', true) <> ''"):
-        body.add(f"PERFORM {unit.form.helper('work_off')}();")
+def finish(unit: Unit, body: Body) -> None:
+    """Raises the violations that have been found, or else works off the queues that are due."""
+    body.declare("violations", "pg_catalog.jsonb[]")
+    with body.when("violations IS NOT NULL OR current_setting('srml.queued', true) <> ''"):
+        body.add(f"PERFORM {unit.form.helper('finish')}(violations);")
 
 
 def has_rows(unit: Unit, table: Table) -> bool:

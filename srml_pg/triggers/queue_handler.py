@@ -50,7 +50,7 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
         body.add("PERFORM set_config('srml.round', outer_round, true);")
     # The last of the deferred rules has the verdicts given that waited for its corrections.
     with body.when("NEW.stage = 'commit'"), body.when(f"{helper('count_deferred')}(-1) <= 0"):
-        queue.work_off(unit, body)
+        body.add(f"PERFORM {helper('finish')}(NULL);")
     body.add("RETURN NULL;")
 
 
@@ -73,29 +73,34 @@ def _enforce(unit: Unit, body: Body, table: Table) -> None:
             corrections.give_up(
                 unit, body, rules, f" within {corrections.MAX_DEPTH} steps from row to row"
             )
-    with body.when("NOT last"):
-        queue.begin(body, queue.CORRECTING)
-    if stored:
-        with body.when("NEW.keys IS NOT NULL"):
-            if rules:
-                correct = (
-                    f"{corrections.function(unit, table)}(NEW.keys, checks, false, NEW.stage ="
-                    " 'commit', NEW.patient)"
-                )
-                with body.when(f"NOT last AND checks && {unit.numbers(rules)}"), body.when(correct):
-                    body.add(
-                        "checks := ARRAY(SELECT unnest(checks) EXCEPT SELECT"
-                        f" unnest({unit.numbers(rules)}::int4[]));"
+    with queue.correcting(body, only_if="NOT last"):
+        if stored:
+            with body.when("NEW.keys IS NOT NULL"):
+                if rules:
+                    correct = corrections.call(
+                        unit,
+                        table,
+                        "NEW.keys",
+                        "checks",
+                        may_wait="NEW.stage = 'commit'",
+                        patient="NEW.patient",
                     )
-            verdicts.collect(
-                body, f"{verdicts.by_keys(unit, table)}(NEW.keys, checks, NOT last, NEW.patient)"
-            )
-    if queue.has_rows(unit, table):
-        with body.when("NEW.news IS NOT NULL"):
-            _on_rows(unit, body, table)
+                    with (
+                        body.when(f"NOT last AND checks && {unit.numbers(rules)}"),
+                        body.when(correct),
+                    ):
+                        body.add(
+                            "checks := ARRAY(SELECT unnest(checks) EXCEPT SELECT"
+                            f" unnest({unit.numbers(rules)}::int4[]));"
+                        )
+                verdicts.collect(
+                    body,
+                    f"{verdicts.by_keys(unit, table)}(NEW.keys, checks, NOT last, NEW.patient)",
+                )
+        if queue.has_rows(unit, table):
+            with body.when("NEW.news IS NOT NULL"):
+                _on_rows(unit, body, table)
     verdicts.refuse(unit, body)
-    with body.when("NOT last"):
-        queue.end_correcting(body)
 
 
 def _on_rows(unit: Unit, body: Body, table: Table) -> None:

@@ -22,9 +22,11 @@ from srml_pg.plan.checks import Check, Hop, Walk
 from srml_pg.plan.locks import Lock
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import locks, pairs, totals
-from srml_pg.triggers.changes import EVENTS, Changes, old_snapshot
+from srml_pg.sqlgen.logic import pick
+from srml_pg.triggers import locks, one_parent, pairs, totals
+from srml_pg.triggers.changes import EVENTS, Changes
 from srml_pg.triggers.keys import BATCH, Columns, Keys, KeyType, has_key, union
+from srml_pg.triggers.locks import old_snapshot
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.unit import Unit
 
@@ -43,6 +45,8 @@ class Woken:
     keys: Keys
     locked: bool
     """The rows themselves are locked."""
+    held: tuple[Lock, str] | None = None
+    """SQL that has the row and its totals under a lock, if there is just one row."""
 
 
 @dataclass
@@ -63,6 +67,7 @@ class Spread:
         self._pending: list[_Request] = []
         self._woken: dict[Check, list[Woken]] = {}
         self._deltas: dict[Lock, list[str]] = {}
+        self._held: dict[Lock, str | None] = {}
         self._made: dict[object, Keys] = {}
 
     def start(self, changes: Changes, *, with_deltas: bool) -> None:
@@ -82,11 +87,11 @@ class Spread:
             elif not check.on:
                 self._join(changes, check, walk)
         for lock in unit.totals if with_deltas else ():
-            for link in dict.fromkeys(t.link for t in unit.totals[lock] if t.link.child == table):
+            for link in (link for link in totals.links_of(unit, lock) if link.child == table):
                 read = (c.reads[walk] for c, walk in reads if walk[-1:] == (Hop(link, up=False),))
                 columns = frozenset().union(*read)
-                self._deltas.setdefault(lock, []).append(changes.deltas(lock, link, columns))
-                keys = changes.keys(columns, link.child_key, self._type(Hop(link, up=False)))
+                deltas, keys = changes.deltas(lock, link, columns)
+                self._deltas.setdefault(lock, []).append(deltas)
                 self._pending.append(_Request(lock, keys, change=True))
 
     def read(self, check: Check, rows: Rows, walk: Walk = ()) -> None:
@@ -115,7 +120,11 @@ class Spread:
             for request in turn:
                 request.then()
         return {
-            check: Woken(self.union(w.keys for w in woken), all(w.locked for w in woken))
+            check: Woken(
+                self.union(w.keys for w in woken),
+                all(w.locked for w in woken),
+                None if woken[1:] else woken[0].held,
+            )
             for check in self._unit.plan.checks
             if (woken := self._woken.get(check))
         }
@@ -146,7 +155,9 @@ class Spread:
         arrival = walk[-1].far if walk else check.table.identity
         if not walk:
             own = changes.keys(read, arrival, unit.identity(check.table), _STAYING)
-            self._woken.setdefault(check, []).append(Woken(own, locked=True))
+            self._woken.setdefault(check, []).append(
+                Woken(own, True, self._written(changes, check))
+            )
         for hop in onward:
             links = (*arrival, *hop.near)
             ask = partial(
@@ -160,6 +171,12 @@ class Spread:
                 keys = ask()
             self._pending.append(_Request(unit.locks.of(hop.link), keys, change=False))
 
+    def _written(self, changes: Changes, check: Check) -> tuple[Lock, str] | None:
+        for kept in self._unit.translations[check].kept:
+            if totals.is_flat(self._unit, check, kept.lock) and (row := changes.one_row()):
+                return kept.lock, one_parent.with_totals(self._unit, kept.lock, f"{row}[1]")
+        return None
+
     def _unless_row_lock_does(
         self, changes: Changes, keys: Keys, hop: Hop, links: Columns, events: frozenset[str]
     ) -> Keys:
@@ -172,8 +189,7 @@ class Spread:
         joining = "NULL"
         if hop.up or not self._unit.locks.of(hop.link).firm:
             joining = changes.keys(links, hop.near, keys.type, events).sql
-        sql = f"CASE WHEN {old_snapshot(self._body)} THEN {keys.sql} ELSE {joining} END"
-        return self._assigned(keys.type, sql)
+        return self._assigned(keys.type, pick(old_snapshot(self._body), keys.sql, joining))
 
     def _cross(
         self, check: Check, walk: Walk, keys: Keys, changed: tuple[Walk, str] | None
@@ -202,7 +218,9 @@ class Spread:
         else:
             rows_across = self._across(back, keys, change=True, locking=locking)
             own = rows_across(identity.columns, identity)
-        self._woken.setdefault(check, []).append(Woken(own, locked))
+        lock = unit.locks.of(back.link)
+        held = self._held.get(lock) if totals.is_flat(unit, check, lock) else None
+        self._woken.setdefault(check, []).append(Woken(own, locked, (lock, held) if held else None))
         for hop in first_hops(check):
             if hop != walk[0] and not unit.plan.warns:
                 by_row = locked and unit.locks.locks_readers(hop)
@@ -260,17 +278,26 @@ class Spread:
         if changing:
             keys, deltas = self.union(changing), "NULL, NULL"
             if lock in self._deltas:
-                # This function is STABLE, so the query sees what its statement saw when it began.
-                with body.when(f"current_setting({locks.HAS_SUMMED}, true) = 'on'"):
-                    body.add(
-                        f"{body.declare('earlier', 'uuid[]')} := ARRAY(SELECT m.version"
-                        f" FROM {keys.source} JOIN {totals.lock_table(unit, lock)} AS m"
-                        f" ON {keys.type.same('m', 'k')} WHERE m.summed_by = pg_current_xact_id());"
-                    )
-                deltas = f"{' || '.join(self._deltas.pop(lock))}, earlier"
-            locks.take(unit, body, lock, keys, change=True, deltas=deltas)
+                deltas = f"{' || '.join(self._deltas.pop(lock))}, {self._earlier(lock, keys)}"
+            self._held[lock] = locks.take(unit, body, lock, keys, change=True, deltas=deltas)
         if reading:
             locks.take(unit, body, lock, self.union(reading), change=False)
+
+    def _earlier(self, lock: Lock, keys: Keys) -> str:
+        """The versions of totals that existed when the statement began. That is what this function
+        sees, being STABLE. They matter only if this transaction has written the lock before."""
+        unit, body = self._unit, self._body
+        body.declare("earlier", "uuid[]")
+        loop = f"FOR n IN 1..coalesce(cardinality({keys.sql}), 0) LOOP"
+        hinted = f"current_setting({one_parent.hint(unit, lock)}, true) <> ''"
+        with body.when(hinted), body.block(loop, "END LOOP;"):
+            body.add(
+                f"{body.declare('kept', 'record')} :="
+                f" {one_parent.reader(unit, lock)}({keys.sql}[n]);"
+            )
+            with body.when("kept.summed_by = pg_current_xact_id() AND kept.version IS NOT NULL"):
+                body.add("earlier := earlier || kept.version;")
+        return "earlier"
 
     def _type(self, hop: Hop) -> KeyType:
         return self._unit.key_type(hop.link.parent, hop.link.parent_key)

@@ -1,6 +1,6 @@
 """Each rule's expression as one SQL function, which every step calls and the planner inlines.
 
-    rule(r [, o, has_old] [, unstored, replaced] [, kept_1, ...])
+    rule(r [, o, has_old] [, unstored, replaced] [, totals_1, ...])
         -> (holds, cause, value, expected, absent)
 
 Inlined, only the fields that a caller uses are computed. A rule that needs no join is a scalar
@@ -9,11 +9,10 @@ function, which PL/pgSQL can evaluate without starting a query.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from srml_pg.plan.checks import BoundRule, Check
-from srml_pg.plan.locks import Lock
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen import checks as sql_checks
@@ -71,9 +70,9 @@ def reads_siblings(check: Check) -> bool:
 class Calls:
     """Calls of rule functions on the row `row` of one query, and the joins that they need.
 
-    With `kept`, rules read running totals: from the lock rows that it names, and else from those
-    that a join finds. `replaced` is given for a row that is not stored yet, and is the alias of
-    the version that it replaces.
+    Rules get their totals from the rows; or with `kept`, from the lock rows where those have them;
+    or from `totals`, if that gives SQL for them. `replaced` is for a row that is not stored yet,
+    and is the alias of the version that it replaces.
     """
 
     def __init__(
@@ -82,11 +81,13 @@ class Calls:
         row: str = "r",
         old: str | None = None,
         *,
-        kept: Mapping[Lock, str] | None = None,
+        kept: bool = False,
+        totals: str | None = None,
         replaced: str | None = None,
     ) -> None:
         self._unit = unit
         self._kept = kept
+        self._totals = totals
         self._replaced = replaced
         self.query = unit.verdicts.query(row, old)
         self.has_old = TRUE if old else FALSE
@@ -141,9 +142,9 @@ class Calls:
         call = f"{function}({', '.join(self._arguments(rule))})"
         result = f"({call})"
         if has_joins:
-            if self.only_if:
-                call = f"(SELECT * FROM {call} WHERE {self.only_if} OFFSET 0)"
-            result = self._join(call, f"LEFT JOIN LATERAL {call} AS {{0}} ON true")
+            result = self._join(call)
+        elif not (rule.local or self._totals):
+            result = self._join(f"(SELECT {result}.*)")  # The query has joins anyway.
 
         def field(name: str) -> str:
             return NULL if getattr(inside, name) == NULL else f"{result}.{name}"
@@ -172,27 +173,24 @@ class Calls:
         if _sees_itself_unstored(rule):
             arguments += [TRUE if self._replaced else FALSE, unit.row(table, self._replaced)]
         for kept in unit.translations[rule].kept:
-            locks = totals.lock_table(unit, kept.lock)
-            if self._kept is None or (self._replaced and reads_siblings(rule)):
-                arguments.append(NULL)
-            elif kept.lock in self._kept:
-                arguments.append(self._kept[kept.lock])
+            key = unit.key_type(kept.lock.table, kept.lock.key).of(row, kept.columns)
+            if self._totals:
+                arguments.append(self._totals)
             else:
-                type = unit.key_type(kept.lock.table, kept.lock.key)
-                same = type.match(row, kept.columns, "{0}")
-                join = f"LEFT JOIN {locks} AS {{0}} ON {same} AND {{0}}.slot = 0"
-                arguments.append(self._join(join, join))
+                source = totals.current if self._kept else totals.from_rows
+                found = self._join(source(unit, kept.lock, key))
+                arguments.append(
+                    f"ROW({found}.*)::{totals.type_of(unit, kept.lock)}" if self.only_if else found
+                )
         return arguments
 
-    def _join(self, key: str, clause: str) -> str:
-        return self.query.join(self.query.row, key, lambda alias: _with_alias(clause, alias))
-
-
-def _with_alias(clause: str, alias: str) -> str:
-    """Not by str.format, since a user's name may hold braces. Such a name is in quotes."""
-    parts = clause.split('"')
-    parts[::2] = [part.replace("{0}", alias) for part in parts[::2]]
-    return '"'.join(parts)
+    def _join(self, call: str) -> str:
+        if self.only_if:
+            call = f"(SELECT * FROM {call} AS v WHERE {self.only_if} OFFSET 0)"
+        row = self.query.row
+        return self.query.join(
+            row, call, lambda alias: f"LEFT JOIN LATERAL {call} AS {alias} ON true"
+        )
 
 
 def _spells_its_value(rule: BoundRule, judged: Verdict) -> bool:
@@ -213,7 +211,8 @@ def _translated(unit: Unit, rule: BoundRule, index: int) -> tuple[Verdict, Query
     query = unit.verdicts.query("r", "o" if rule.on else None, relation)
     query.has_old = "$3" if "insert" in rule.on else TRUE
     # A rule with `on` is judged once, and a total may lack changes whose trigger is still to fire.
-    if not (rule.on or unit.plan.warns):
+    # A correction from siblings rewrites all of them anyway.
+    if not (rule.on or unit.plan.warns or _sees_itself_unstored(rule)):
         query.keeper = totals.Keeper(unit, rule, query)
     return verdict(rule, rule.rule.instances[index], context_of(rule, query)), query
 
@@ -260,7 +259,7 @@ def _function(unit: Unit, rule: BoundRule, index: int) -> tuple[str, Verdict, bo
         if _sees_itself_unstored(rule):
             parameters.append(f"unstored bool, replaced {unit.row_type(rule.table)}")
         for n, kept in enumerate(unit.translations[rule].kept, 1):
-            parameters.append(f"kept_{n} {totals.lock_table(unit, kept.lock)}")
+            parameters.append(f"totals_{n} {totals.type_of(unit, kept.lock)}")
         if has_joins := bool(query.joins):
             select, result = (
                 f"SELECT {listed}\nFROM (SELECT) AS one\n{query.joins}",

@@ -1,78 +1,182 @@
-"""Running totals: aggregates over a parent's children, kept beside the lock on the parent's key.
+"""Running totals: aggregates over a parent's children, kept in the lock row of the parent's key.
 
-Whoever changes a child takes that lock, and adds the difference that the change makes. A total
-counts only while its `version` is not NULL. Otherwise rules read the rows, so dropping a total is
-always safe, and a crash, which empties the unlogged table, costs only time.
+All the totals of one lock are one value of a type of ours, and so is a change to them, a delta.
+Whoever changes a child takes the lock, and adds the delta. Where the lock row has no totals, rules
+read the rows. So dropping totals is always safe, and a crash, which empties the unlogged table,
+costs only time.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 
-from srml_pg.plan.checks import BoundRule, Link
+from srml_pg.plan.checks import BoundRule, Check, Link
 from srml_pg.plan.locks import Lock
-from srml_pg.sqlgen.qualifier import renamed
+from srml_pg.sqlgen.logic import pick
 from srml_pg.sqlgen.query import Query, Scope, Total
 from srml_pg.triggers.keys import Keys, has_key
 from srml_pg.triggers.plpgsql import comment
 from srml_pg.triggers.unit import Kept, Unit
 
 FEW = 40
-"""Up to this many children are summed anew each time, which also mends a bypassed total."""
+"""Up to this many children are summed anew at each change, which also mends a bypassed total."""
+
+USABLE = "({0}.version IS NOT NULL OR {0}.writer = pg_current_xact_id())"
+"""Totals with a `version` are carried on by deltas. Others last only for their own transaction."""
 
 
 def lock_table(unit: Unit, lock: Lock) -> str:
     """The table with a row for each locked key, or several where the lock is shared."""
-    type, totals = unit.key_type(lock.table, lock.key), unit.totals.get(lock, [])
-    columns = [type.declarations, "slot int2", "writer xid8"]
-    if totals:
-        columns += ["version uuid", "summed_by xid8"]
-        columns += [f"{name} {total.type}" for name, total in named(unit, lock)]
-    columns.append(f"PRIMARY KEY ({', '.join(type.names)}, slot)")
+    key = unit.key_type(lock.table, lock.key)
+    columns = [key.declarations, "slot int2", "writer xid8"]
+    if lock in unit.totals:
+        columns += ["version uuid", "summed_by xid8", f"totals {type_of(unit, lock)}"]
+    columns.append(f"PRIMARY KEY ({', '.join(key.names)}, slot)")
     # By the links too, since a total of the same text over other rows is another total.
     links = [(link.child.label, [c.name for c in link.child_key]) for link in lock.links]
-    meanings = [(lock.links.index(t.link), t.function, t.value) for t in totals]
-    name = unit.objects.name(
-        lock.table, "locks", [c.name for c in lock.key], columns, links, meanings
-    )
-    note = f"Who last wrote under each key of {lock.table.label}" + ", and its totals" * bool(
-        totals
-    )
+    meanings = [(lock.links.index(t.link), t.function, t.value) for t in unit.totals.get(lock, ())]
+    names = [column.name for column in lock.key]
+    name = unit.objects.name(lock.table, "locks", names, columns, links, meanings)
+    note = f"Who last wrote under each key of {lock.table.label}"
     return unit.objects.table(name, ", ".join(columns), note)
 
 
-def named(unit: Unit, lock: Lock, link: Link | None = None) -> Iterator[tuple[str, Total]]:
-    """The lock's totals, or those over one link, each with the name of its column."""
-    for number, total in enumerate(unit.totals.get(lock, ()), 1):
-        if link in (None, total.link):
-            yield f"{total.function}_{number}", total
+def _fields(unit: Unit, lock: Lock) -> Iterator[tuple[str, str, Total | None]]:
+    """The name of each field, the aggregate that combines it, and its total.
+
+    An extreme cannot be subtracted. So it has a second field, for the best value that has gone.
+    """
+    yield "children", "sum", None
+    for number, total in enumerate(unit.totals[lock], 1):
+        name = f"{total.function}_{number}"
+        yield name, total.function if _is_extreme(total) else "sum", total
+        if _is_extreme(total):
+            yield f"gone_{number}", total.function, total
 
 
-def is_extreme(total: Total) -> bool:
+def _is_extreme(total: Total) -> bool:
     return total.function in ("min", "max")
 
 
-def contribution(unit: Unit, total: Total, alias: str) -> str:
-    """What the child `alias` contributes to a total; NULL if it does not count."""
-    if re.fullmatch(r'true|r\."\w+"', total.value):
-        return renamed(total.value, "r", alias)
-    table = total.link.child
-    type = "bool" if total.function == "count" else total.type.partition(" ")[0]
-    signature = f"(r {unit.row_type(table)}) RETURNS {type}"
-    note = f"What a row of {table.label} contributes to a running {total.function}"
-    name = unit.objects.name(table, f"{total.function}_item", signature, total.value)
-    body = f"\n{comment(note)}\nSELECT ({total.value})::{type}\n"
-    function = unit.objects.function(name, signature, ["STABLE"], body, note, "public", "sql")
-    return f"{function}({unit.row(table, alias)})" + ' COLLATE "C"' * (type == "text")
+def type_of(unit: Unit, lock: Lock) -> str:
+    fields = [f"{name} {t.type if t else 'int8'}" for name, _, t in _fields(unit, lock)]
+    declared = ", ".join([unit.key_type(lock.table, lock.key).declarations, *fields])
+    return unit.objects.type(lock.table, "totals", declared, f"The totals of {lock.table.label}")
+
+
+def links_of(unit: Unit, lock: Lock) -> list[Link]:
+    return list(dict.fromkeys(total.link for total in unit.totals.get(lock, ())))
+
+
+def item(unit: Unit, lock: Lock, link: Link, alias: str, sign: str) -> str:
+    """The delta of the child `alias`, as it comes `sign` times or, if that is negative, goes."""
+    listed = unit.key_type(lock.table, lock.key).parts("r", link.child_key)
+    for name, _, total in _fields(unit, lock):
+        if total is None or total.link != link:
+            listed.append("NULL" if total else "$2")
+        elif _is_extreme(total):
+            listed.append(pick(f"$2 {'<' if name.startswith('gone') else '>'} 0", total.value))
+        elif total.function == "count":
+            listed.append(f"$2 * num_nonnulls({total.value})")
+        else:
+            listed.append(f"$2 * {total.value}")
+    select = "SELECT ROW(" + ",\n  ".join(listed) + f")::{type_of(unit, lock)}"
+    parameters = f"r {unit.row_type(link.child)}, sign int8"
+    note = f"What a row of {link.child.label} adds to the totals"
+    function = _function(unit, lock, "item", parameters, "", select, note)
+    return f"{function}({unit.row(link.child, alias)}, {sign})"
+
+
+def plus(unit: Unit, lock: Lock, totals: str, delta: str) -> str:
+    """NULL if the row that had an extreme has gone, since only the rows know the next best."""
+    listed, intact = [f"a.{name}" for name in unit.key_type(lock.table, lock.key).names], []
+    for name, combined, _ in _fields(unit, lock):
+        best = {"min": "least", "max": "greatest"}.get(combined)
+        listed.append(
+            f"{best}(a.{name}, b.{name})" if best else f"a.{name} + coalesce(b.{name}, 0)"
+        )
+        if name.startswith("gone"):
+            beyond = f"b.{name} {'>' if combined == 'min' else '<'} {listed[-2]}"
+            intact.append(f"(b.{name} IS NULL OR {beyond})")
+    type = type_of(unit, lock)
+    added = pick(
+        " AND ".join(["a.children IS NOT NULL", *intact]), f"ROW({', '.join(listed)})::{type}"
+    )
+    function = _function(
+        unit, lock, "plus", f"a {type}, b {type}", "", f"SELECT {added}", "Adds a delta"
+    )
+    return f"{function}({totals}, {delta})"
+
+
+def combined(unit: Unit, lock: Lock, alias: str, *, complete: bool = False) -> str:
+    """A select list that adds up the deltas `alias`, less their key. A delta may have NULL for
+    zero, but `complete` totals may not."""
+    return ", ".join(
+        f"coalesce(sum({alias}.{name}), 0)"
+        if complete and how == "sum"
+        else f"{how}({alias}.{name})"
+        for name, how, _ in _fields(unit, lock)
+    )
+
+
+def from_rows(unit: Unit, lock: Lock, key: str) -> str:
+    """A FROM item for the totals of one key, computed from the children."""
+    type = unit.key_type(lock.table, lock.key)
+    given = Keys("$1", type, single=True, is_key=True)
+    items = "\n  UNION ALL ".join(
+        f"SELECT ({item(unit, lock, link, 'r', '1')}).* FROM"
+        f" {given.rows(link.child, link.child_key)}"
+        for link in links_of(unit, lock)
+    )
+    select = (
+        f"SELECT {', '.join(given.parts)}, {combined(unit, lock, 'd', complete=True)}\nFROM"
+        f" ({items}) AS d"
+    )
+    note = "Computes the totals from the rows"
+    return _function(unit, lock, "sum", f"key {type.sql}", "SETOF ", select, note) + f"({key})"
+
+
+def current(unit: Unit, lock: Lock, key: str) -> str:
+    """A FROM item for the totals of one key: those that are kept, or else from the children."""
+    type = unit.key_type(lock.table, lock.key)
+    own = Keys("$1", type, single=True, is_key=True).names_lock_row("m")
+    select = (
+        f"SELECT (t).* FROM (SELECT coalesce(\n"
+        f"  (SELECT m.totals FROM {lock_table(unit, lock)} AS m WHERE {own} AND"
+        f" {USABLE.format('m')}),\n"
+        f"  (SELECT s FROM {from_rows(unit, lock, '$1')} AS s)) OFFSET 0) AS found(t)"
+    )
+    note = "Finds the totals, or computes them"
+    return (
+        _function(unit, lock, "totals_of", f"key {type.sql}", "SETOF ", select, note) + f"({key})"
+    )
+
+
+def _function(
+    unit: Unit, lock: Lock, role: str, parameters: str, sets: str, select: str, note: str
+) -> str:
+    """In SQL, so that the planner inlines it."""
+    signature = f"({parameters}) RETURNS {sets}{type_of(unit, lock)}"
+    name = unit.objects.name(lock.table, role, signature, select)
+    body = f"\n{comment(note)}\n{select}\n"
+    return unit.objects.function(name, signature, ["STABLE"], body, note, "public", "sql")
+
+
+def drop_all(unit: Unit, lock: Lock) -> str:
+    dropped = "SET version = NULL, totals = NULL WHERE (m.totals).children IS NOT NULL"
+    return f"UPDATE {lock_table(unit, lock)} AS m {dropped};"
+
+
+def is_flat(unit: Unit, check: Check, lock: Lock | None) -> bool:
+    """Whether the check needs nothing but its own row and that row's totals under `lock`."""
+    found = unit.translations[check]
+    if not (lock and lock.has_parent) or found.has_joins:
+        return False
+    return found.kept == [Kept(lock, lock.key)]
 
 
 class Keeper:
-    """Has a rule read its aggregates from parameters `kept_1`, `kept_2`..., which are lock rows.
-
-    SELECT CASE WHEN kept_1.version IS NULL THEN sum(<contribution>) ELSE kept_1.sum_1 END
-    FROM <children> WHERE <link> AND kept_1.version IS NULL
-    """
+    """Has a rule read its aggregates from the parameters `totals_1`, `totals_2`..."""
 
     def __init__(self, unit: Unit, rule: BoundRule, query: Query) -> None:
         self._unit = unit
@@ -85,7 +189,7 @@ class Keeper:
         unit, query, children = self._unit, self._query, scope.children
         assert children
         lock, parent = unit.locks.of(children.link), children.parent
-        # The caller must be able to find the lock row from the rule's own row.
+        # The caller must be able to find the totals from the rule's own row.
         child, upward = query.parents.get(parent, (None, children.link))
         columns = lock.key if parent == query.row else upward.child_key
         if not lock.exclusive or query.row not in (parent, child) or unit.locks.of(upward) != lock:
@@ -94,85 +198,14 @@ class Keeper:
             self._kept.append(Kept(lock, columns))
         known = unit.totals.setdefault(lock, [])
         known += [total for total in dict.fromkeys(totals) if total not in known]
-        row = f"kept_{self._kept.index(Kept(lock, columns)) + 1}"
-        unknown = f"{row}.version IS NULL"
-        if parent != query.row:  # Without their parent, rows are not each other's siblings.
-            unknown = f"({unknown} OR NOT ({has_key(parent, lock.key)}))"
-        names = {total: name for name, total in named(unit, lock)}
-        listed = ",\n    ".join(
-            f"CASE WHEN {unknown} THEN"
-            f" {total.function}({contribution(unit, total, children.alias)})"
-            f" ELSE {row}.{names[total]} END AS a{n}"
-            for n, total in enumerate(totals, 1)
-        )
-        select = f"\n  SELECT {listed}\n  FROM {scope.start} WHERE {scope.link} AND {unknown}"
-        join = query.lateral(select, scope)
         self.scopes.add(scope)
-        return [f"{join}.a{n + 1}" for n in range(len(totals))]
-
-
-def delta_type(unit: Unit, lock: Lock) -> str:
-    """A key, and what a statement adds to each total. For an extreme: the best value that it
-    adds, and the best that it removes."""
-    fields = [unit.key_type(lock.table, lock.key).declarations]
-    for name, total in named(unit, lock):
-        fields += [f"{name} {total.type}"] + [f"{name}_gone {total.type}"] * is_extreme(total)
-    note = f"A change to the totals of {lock.table.label}"
-    return unit.objects.type(lock.table, "delta", ", ".join(fields), note)
-
-
-def from_rows(unit: Unit, lock: Lock, keys: Keys) -> str:
-    """The UPDATE that computes the totals of `keys` from the rows.
-
-    UPDATE <locks> m SET version = <new>, (sum_1, ...) = (SELECT sum(...), ... FROM <children>)
-    """
-    assignments = ["version = gen_random_uuid(), summed_by = pg_current_xact_id()"]
-    for link in dict.fromkeys(total.link for total in unit.totals[lock]):
-        own = dict(named(unit, lock, link))
-        values = ",\n    ".join(_aggregate(unit, total) for total in own.values())
-        children = f"{link.child.sql} AS r WHERE {keys.type.match('r', link.child_key)}"
-        assignments.append(f"({', '.join(own)}) = (\n  SELECT {values}\n  FROM {children})")
-    return (
-        f"UPDATE {lock_table(unit, lock)} AS m\nSET {', '.join(assignments)}\n"
-        f"FROM {keys.source} WHERE {keys.type.same('m', 'k')};"
-    )
-
-
-def _aggregate(unit: Unit, total: Total) -> str:
-    sql = f"{total.function}({contribution(unit, total, 'r')})"
-    return f"coalesce({sql}, 0)" if total.function == "sum" else sql
-
-
-def extremes_again(unit: Unit, lock: Lock, deltas: str) -> Iterator[str]:
-    """The UPDATEs that look an extreme up again where the row that had it has gone.
-
-    That reads the rows, and so makes a new version. An index on the link and the value spares it
-    the scan.
-    """
-    type = unit.key_type(lock.table, lock.key)
-    for name, total in named(unit, lock):
-        if is_extreme(total):
-            link, beyond = total.link, "<=" if total.function == "min" else ">="
-            children = f"{link.child.sql} AS r WHERE {type.match('r', link.child_key, 'm')}"
-            yield (
-                f"UPDATE {lock_table(unit, lock)} AS m\n"
-                "SET version = gen_random_uuid(), summed_by = pg_current_xact_id(),\n"
-                f"  {name} = (SELECT {_aggregate(unit, total)} FROM {children})\n"
-                f"FROM unnest((SELECT {deltas})) AS d\n"
-                f"WHERE {type.same('m', 'd')} AND m.version IS NOT NULL"
-                f" AND coalesce(d.{name}_gone {beyond} m.{name}, d.{name}_gone IS NOT NULL);"
-            )
-
-
-def has_many(unit: Unit, lock: Lock, keys: str) -> str:
-    """The condition that the key `keys` has enough children for its totals to be worth keeping."""
-    type = unit.key_type(lock.table, lock.key)
-    return " OR ".join(
-        f"EXISTS (SELECT FROM {link.child.sql} AS t"
-        f" WHERE {type.match('t', link.child_key, keys)} OFFSET {FEW})"
-        for link in dict.fromkeys(total.link for total in unit.totals[lock])
-    )
-
-
-def drop_all(unit: Unit, lock: Lock) -> str:
-    return f"UPDATE {lock_table(unit, lock)} AS m SET version = NULL WHERE m.version IS NOT NULL;"
+        row = f"totals_{self._kept.index(Kept(lock, columns)) + 1}"
+        found = []
+        for total in totals:
+            value = f"{row}.{total.function}_{known.index(total) + 1}"
+            if parent != query.row:  # Without their parent, rows are not each other's siblings.
+                value = pick(
+                    has_key(parent, lock.key), value, "NULL" if _is_extreme(total) else "0"
+                )
+            found.append(value)
+        return found

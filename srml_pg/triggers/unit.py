@@ -57,11 +57,13 @@ class Unit:
 
     def row_type(self, table: Table) -> str:
         """A type with the columns of `table` that rules read."""
-        fields = ", ".join(f"{c.sql} {_type(c)}{collate(c)}" for c in self.plan.columns[table])
+        fields = ", ".join(f"{c.sql} {c.base}{collate(c)}" for c in self.plan.columns[table])
         return self.objects.type(table, "row", fields, f"What rules read of {table.label}")
 
     def row(self, table: Table, alias: str | None) -> str:
-        """The row `alias` as a value of that type."""
+        """The row `alias` as a value of that type. An alias in brackets is such a value already."""
+        if alias and alias.startswith("("):
+            return alias
         fields = f"ROW({select_list(alias, self.plan.columns[table])})" if alias else "NULL"
         return f"{fields}::{self.row_type(table)}"
 
@@ -96,8 +98,3 @@ class Unit:
 
     def among(self, check: Check) -> str:
         return f"{self.plan.number(check)} = ANY (checks)"
-
-
-def _type(column: Column) -> str:
-    # A function that runs on the writer's search path must not find another type by that name.
-    return column.base if column.base.startswith('"') else f"pg_catalog.{column.base}"

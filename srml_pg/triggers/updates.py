@@ -14,9 +14,19 @@ from srml_pg.triggers.unit import Unit
 _EQUALS = "OPERATOR(pg_catalog.=)"
 
 
-def store(unit: Unit, body: Body, table: Table, targets: Columns, arguments: str) -> None:
+def store(
+    unit: Unit,
+    body: Body,
+    table: Table,
+    targets: Columns,
+    arguments: str,
+    place: str | None = None,
+    *,
+    single: bool = True,
+) -> None:
     """Writes `targets` from an array of rows to the rows that have an array of keys. It sets
-    `stored` to whether every value is stored as given.
+    `stored` to whether every value is stored as given. One row can be named by its `place` too;
+    `stored` is then NULL if it is no longer there. With `single`, one key gets a query of its own.
 
     It runs as the owner, so if it breaks one of the table's own constraints PostgreSQL shows the
     whole row. Catching that takes a subtransaction, which only writers who may not read it pay for.
@@ -24,13 +34,16 @@ def store(unit: Unit, body: Body, table: Table, targets: Columns, arguments: str
     function = unit.objects.step(
         table,
         "update",
-        f"(keys {unit.identity(table).sql}[], corrected {unit.row_type(table)}[]) RETURNS bool",
+        f"(keys {unit.identity(table).sql}[], corrected"
+        f" {unit.row_type(table)}[]{', place tid' * bool(place)}) RETURNS bool",
         f"Writes corrections to {table.label}",
-        partial(_write, unit, table, targets),
+        partial(_write, unit, table, targets, bool(place), single),
         [target.name for target in targets],
         options=[user_path(table, unit.form.search_path)],
     )
-    update = f"{body.declare('stored', 'bool')} := {function}({arguments});"
+    update = (
+        f"{body.declare('stored', 'bool')} := {function}({arguments}{f', {place}' * bool(place)});"
+    )
     relation = f"{literal(regclass(table.schema, table.name))}::regclass"
     writer = "coalesce(nullif(current_setting('role'), 'none')::name, session_user)"
     secured = f"{unit.form.helper('has_row_security')}({relation})"
@@ -46,7 +59,9 @@ def store(unit: Unit, body: Body, table: Table, targets: Columns, arguments: str
             )
 
 
-def _write(unit: Unit, table: Table, targets: Columns, body: Body) -> None:
+def _write(
+    unit: Unit, table: Table, targets: Columns, by_place: bool, single: bool, body: Body
+) -> None:
     """UPDATE <table> r SET <targets> FROM <keys and rows> v WHERE <key> RETURNING <stored as given>
 
     The table's own triggers fire inside it and need a wider search path than the other steps
@@ -67,17 +82,25 @@ def _write(unit: Unit, table: Table, targets: Columns, body: Body) -> None:
         for t in targets
     )
 
-    def update(source: str) -> str:
+    def update(source: str, where: str = same) -> str:
         return (
             f"UPDATE {table.sql} AS r SET {assignments}\nFROM ({source}) AS v(key, new)\n"
-            f"WHERE {same}\nRETURNING {as_given}"
+            f"WHERE {where}\nRETURNING {as_given}"
         )
 
     count = "pg_catalog.cardinality(keys)"
     body.declare("stored", "bool")
-    body.declare("missing", f"int4 := {count}")
-    with body.when(f"missing {_EQUALS} 1"):
-        body.add(f"{update('SELECT keys[1], corrected[1]')} INTO stored;\nRETURN stored IS TRUE;")
+    body.declare("missing", "int4")
+    first = "SELECT keys[1], corrected[1]"
+    if by_place:
+        # An index would lead through every version that this transaction has left behind.
+        where = f"r.ctid {_EQUALS} place" + f" AND ({same}) IS TRUE" * (table.kind == "p")
+        with body.when("place IS NOT NULL"):
+            body.add(f"{update(first, where)} INTO stored;\nRETURN stored;")
+    body.add(f"missing := {count};")
+    if single:
+        with body.when(f"missing {_EQUALS} 1"):
+            body.add(f"{update(first)} INTO stored;\nRETURN stored IS TRUE;")
     # The LIMIT removes nothing. It has the planner expect one row, and so probe the index.
     arrays = ", ".join(f"pg_catalog.unnest((SELECT {name}))" for name in ("keys", "corrected"))
     with body.block(

@@ -11,7 +11,7 @@ from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update, rereads_target
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, locks, queue, reports
+from srml_pg.triggers import corrections, locks, queue, reports, totals
 from srml_pg.triggers.keys import Keys, has_key
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent
@@ -63,11 +63,12 @@ def _by_keys(unit: Unit, table: Table, body: Body) -> None:
     rows = keys.rows(table, table.identity)
     body.declare("failing", "int4[]")
     for check in checks:
-        calls = Calls(unit, kept={})
+        calls = Calls(unit, kept=True)
         fails = f"NOT {calls.holds([check])}"
         with body.when(unit.among(check)):
-            # A correction comes here only if something is wrong, and need not be quick.
-            for case in [keys] if by_update(check) else keys.cases(body):
+            # These come here with one key only if something is wrong, and need not be quick.
+            flat = any(totals.is_flat(unit, check, k.lock) for k in unit.translations[check].kept)
+            for case in keys.cases(body, worthwhile=not (by_update(check) or flat)):
                 body.add(
                     f"PERFORM FROM {case.rows(table, table.identity)}{calls.joins}\nWHERE {fails}"
                     " LIMIT 1;"
@@ -199,9 +200,9 @@ def _recount(unit: Unit, body: Body, checks: Iterable[Check], keys: Keys) -> Non
                 locks.recount(unit, body, kept.lock, under)
                 if by_update(source):
                     with body.when("done"):
-                        correct = corrections.function(unit, table)
+                        numbers = unit.numbers([source])
                         locks.call(
-                            body, f"{correct}(keys, {unit.numbers([source])}, false, false, true)"
+                            body, corrections.call(unit, table, "keys", numbers, may_wait="false")
                         )
 
 

@@ -27,14 +27,14 @@ def judge(unit: Unit, body: Body, changes: Changes) -> None:
     if invariants and staying:
         with body.when(changes.during(staying)):
             rows = Written(changes.events[staying[0]].new)
-            _hand_over(unit, body, table, rows, invariants, one_row=changes.notes_one_row)
+            _hand_over(unit, body, table, rows, invariants, one_row=changes.one_row())
     for event, written in changes.events.items():
         own = [c for c in checks if event in c.on and not (event == "delete" and is_early(c))]
         if own:
             with body.when(
                 " AND ".join(filter(None, [changes.during([event]), in_force(unit, table)]))
             ):
-                judge_event(unit, body, table, written, own, one_row=changes.notes_one_row)
+                judge_event(unit, body, table, written, own, one_row=changes.one_row())
 
 
 def judge_event(
@@ -44,7 +44,7 @@ def judge_event(
     written: Written,
     checks: list[Check],
     *,
-    one_row: bool = False,
+    one_row: str | None = None,
     may_wait: bool = True,
 ) -> None:
     """Judges rules with `on`. What those that are not deferred read must be locked already."""
@@ -77,7 +77,7 @@ def _hand_over(
     written: Written,
     checks: list[Check],
     *,
-    one_row: bool,
+    one_row: str | None,
     may_wait: bool = True,
 ) -> None:
     """Rules on one row are looked at here, so that only rows that may break one go further."""
@@ -98,11 +98,12 @@ def _hand_over(
             function = verdicts.by_rows(unit, table)
             verdicts.collect(body, f"{function}({rows}, {numbers}, {str(may_wait).lower()})")
 
-    condition, joins = fails("written", "replaced")
-    with body.when("one_row" if one_row and not joins else None):
+    new, old = f"({one_row}[1])", f"({one_row}[cardinality({one_row})])"
+    condition, joins = fails(new, old)
+    with body.when(f"{one_row} IS NOT NULL" if one_row and not joins else None):
         if one_row and not joins:
             with body.when(condition):
-                pass_on("ARRAY[written]", "ARRAY[replaced]")
+                pass_on(f"ARRAY[{new}]", f"ARRAY[{old}]")
             body.otherwise()
         source, old = _paired(unit, body, table, written)
         condition, joins = fails("r", old)
@@ -156,7 +157,7 @@ def judge_without_settings(unit: Unit, body: Body, table: Table) -> None:
     one-row statement a tenth of its time. So this qualifies every name until a row may be wrong,
     and only then sets the search path."""
     checks = verdicts.on_written_rows(unit, table)
-    source = f"srml_new AS r WHERE NOT {pinned(Calls(unit).holds(checks))}"
+    source = f"srml_rows AS r WHERE NOT {pinned(Calls(unit).holds(checks))}"
     body.add(f"PERFORM FROM {source} LIMIT 1;")
     with body.when("FOUND"):
         path = body.declare("writers_path", "pg_catalog.text")

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from srml_pg.triggers import locks
+from srml_pg.triggers import locks, one_parent
 from srml_pg.triggers.totals import Keeper
 from tests.forms import rule
 from tests.triggers.billing import (
@@ -227,6 +227,7 @@ def test_markers_of_a_deleted_parent_are_not_left_by_an_old_snapshot(billing):
 def test_row_locks_alone_would_not_do(billing, monkeypatch):
     """The markers are what the races above depend on. Only a script can be made without them."""
     monkeypatch.setattr(locks, "_upsert", lambda *_: None)
+    monkeypatch.setattr(one_parent, "applies", lambda *_: False)
     monkeypatch.setattr(Keeper, "__call__", lambda *_: None)
     monkeypatch.setattr(billing, "compiled", True)
     billing.load(rule("invoice", "full", check="count(line) <= 1"))

@@ -174,7 +174,7 @@ def test_a_writer_who_forges_the_settings_changes_only_the_timing(billing, clerk
     words = clerk.execute(heard).fetchone()[0]
     assert words
     forge = f"""SELECT set_config('srml.under_way', '{forged.format(words=words)}', false),
-        set_config('srml.has_summed', 'on', false), set_config('srml.deferred', '7', false),
+        set_config('srml.deferred', '7', false),
         set_config('srml.suspended', format(' %s ', 'line'::regclass::oid), false)"""
     clerk.execute(forge)
     clerk.execute(

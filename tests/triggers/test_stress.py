@@ -112,7 +112,7 @@ def test_invariants_survive(billing):
 
 
 def test_they_do_not_survive_without_the_locks(request, monkeypatch):
-    monkeypatch.setattr(locks, "_lock", lambda *arguments: arguments[-1].add("RETURN true;"))
+    monkeypatch.setattr(locks, "_lock", lambda *arguments: arguments[-1].add("RETURN NULL;"))
     site = site_for("compiled", request)
     site.run(TABLES)
     site.load(*RULES)
