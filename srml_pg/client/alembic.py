@@ -157,7 +157,7 @@ warnings.filterwarnings("ignore", r"Did not recognize type '(\S+\.)?\"?srml[_.]"
 @comparators.dispatch_for("schema", priority=DispatchPriority.LAST)
 def _keep_our_tables(context: object, upgrade: ops.UpgradeOps, schemas: object) -> None:
     """Autogenerate would offer to drop srml's tables, which no model describes."""
-    from srml_pg.client.compiled import TAG
+    from srml_pg.client.script_frame import TAG
 
     ours = {
         (op.schema, op.table_name)

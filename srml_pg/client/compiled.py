@@ -7,55 +7,49 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from psycopg import RawCursor
+from psycopg.errors import ObjectNotInPrerequisiteState
 from psycopg.rows import tuple_row
 
 from srml_pg.client.advice import advice_for
 from srml_pg.client.connections import Connection
 from srml_pg.client.resources import shipped
+from srml_pg.client.script_frame import Frame
 from srml_pg.errors import RuleSetError
 from srml_pg.plan.binder import Binding, bind
 from srml_pg.plan.catalog import Catalog, Fetch
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.privileges import by_owner, missing_indexes, require_access
-from srml_pg.plan.quoting import dollar_quoted, identifier, literal
+from srml_pg.plan.quoting import dollar_quoted, regclass
 from srml_pg.rules.model import Definition
 from srml_pg.rules.printer import show_rule
+from srml_pg.triggers import schema_guard
 from srml_pg.triggers.generate import generate
-from srml_pg.triggers.installed import differences, hand_over
-from srml_pg.triggers.objects import Form, Generated, budgeted
+from srml_pg.triggers.installed import differences
+from srml_pg.triggers.objects import Form, Generated
 from srml_pg.triggers.plpgsql import wrapped
-from srml_pg.triggers.standalone import add_anchors, add_violations_function
+from srml_pg.triggers.standalone import add_anchors, add_violations_function, forbid_parents
 from srml_pg.triggers.unit import Unit
-
-TAG = "srml-pg rule set "
-"""Starts the comment on each object, by which a later script finds it."""
 
 # A rule's SQL may name a label that the same transaction has added to an enum. Checking would fail.
 _BEGIN = """\
-DO $$BEGIN
-    PERFORM pg_catalog.set_config('srml.path', pg_catalog.current_setting('search_path'), true),
-        pg_catalog.set_config('srml.checks',
-            pg_catalog.current_setting('check_function_bodies'), true);
-END$$;
+DO $$BEGIN PERFORM pg_catalog.set_config('srml.path', pg_catalog.current_setting('search_path'), true),
+  pg_catalog.set_config('srml.checks', pg_catalog.current_setting('check_function_bodies'), true); END$$;
 SET LOCAL search_path = pg_catalog, pg_temp;
-SET LOCAL check_function_bodies = off;"""
+SET LOCAL check_function_bodies = off;"""  # noqa: E501
 
 _END = """\
+DO $$BEGIN PERFORM set_config('check_function_bodies', current_setting('srml.checks'), true),
+  set_config('search_path', current_setting('srml.path'), true); END$$;"""
+
+_NOTE_SCHEMAS = """\
 DO $$BEGIN
-    PERFORM set_config('check_function_bodies', current_setting('srml.checks'), true),
-        set_config('search_path', current_setting('srml.path'), true);
+  PERFORM pg_catalog.set_config('srml.schemas', pg_catalog.current_schemas(false)::text, true);
 END$$;"""
 
 _HELPER = (
     r"(CREATE OR REPLACE FUNCTION srml\._?(\w+).*?AS )\$\$(.*?)\$\$;\s*COMMENT .*? IS\s+'(.*?)';"
 )
-
-_TAGGED = """
-SELECT o.type, o.identity, o.name
-FROM pg_description d, pg_identify_object(d.classoid, d.objoid, 0) AS o
-WHERE d.classoid IN ('pg_proc'::regclass, 'pg_class'::regclass, 'pg_type'::regclass)
-  AND starts_with(d.description, {tag})"""
 
 
 def compile_script(
@@ -75,21 +69,22 @@ def compile_with(
     """`compile_script` for any driver. `search_path` is where to look for the rules' tables."""
     binding = bind(name, definition, Catalog(fetch), search_path)
     advice = advice_for(binding)
-    owner, unit = _generate(fetch, name, binding)
+    frame = Frame(name)
+    _, unit = _generate(fetch, frame, binding, search_path)
     objects, form, plan = unit.objects, unit.form, unit.plan
     tables = ", ".join(table.sql for table in plan.tables)
     statements = [
         "-- Waits for uncommitted writers, so that none slips past the triggers.\n"
-        f"LOCK TABLE {tables} IN SHARE ROW EXCLUSIVE MODE",
-        _removal(name),
+        + wrapped(f"LOCK TABLE {tables} IN SHARE ROW EXCLUSIVE MODE"),
+        "-- Removes what an earlier script made.\n"
+        + frame.removal(frame.replaced(fetch, form.schema, plan.tables)),
+        # Without OR REPLACE, a function of the user's that has one of our names is safe.
+        *(made.create.replace("CREATE OR REPLACE", "CREATE", 1) for made in objects.generated),
+        *schema_guard.after_creation(unit),
+        "-- Gives it all to the tables' owner, and closes tables and privileged functions.\n"
+        + frame.hand_over(form.schema, plan.tables[0]),
+        *(trigger.create for trigger in objects.triggers),
     ]
-    for made in objects.generated:
-        what = f"{made.kind} {form.qualified(made.name)}"
-        statements.append(
-            f"{made.create};\nCOMMENT ON {what} IS {literal(_tag(name) + made.comment)}"
-        )
-    statements.append(";\n".join(hand_over(objects, objects.generated, owner)))
-    statements += [trigger.create for trigger in objects.triggers]
     statements += [each.statement for each in advice]
     rules = [f"  {rule.id}: {show_rule(rule)}" for rule in definition.rules]
     notes = [
@@ -107,26 +102,44 @@ def compile_with(
 
 
 def removal_script(name: str, *, transaction: bool = True) -> str:
-    return f"-- Removes the compiled rule set {name!a}.\n" + _script([_removal(name)], transaction)
+    """Removes the rule set from the first schema on the search path that has it."""
+    script = _script([Frame(name).removal_by_path()], transaction, first=[_NOTE_SCHEMAS])
+    return f"-- Removes the compiled rule set {name!a}.\n{script}"
 
 
 def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
     """A line for each way in which the database is not what the script would make it."""
+    frame = Frame(name)
     with _catalog(conn) as (fetch, search_path):
-        owner, unit = _generate(fetch, name, bind(name, definition, Catalog(fetch), search_path))
-        objects = unit.objects
+        try:
+            with conn.transaction():
+                binding = bind(name, definition, Catalog(fetch), search_path)
+                owner, unit = _generate(fetch, frame, binding, search_path)
+        except RuleSetError as error:
+            if not frame.present(fetch, search_path):
+                raise
+            return [f'the rule set "{name}" no longer fits the tables: {error}']
+        present = frame.present(fetch, frame.replaced(fetch, unit.form.schema, unit.plan.tables))
+        if not present:
+            return [f'the rule set "{name}" is missing']
         lines = [
             f"{what}{f' on {table}' if table else ''} is {problem}"
-            for table, what, problem in differences(fetch, objects, owner)
+            for table, what, problem in differences(fetch, unit.objects, owner)
         ]
-        tagged = _TAGGED.format(tag="$1::text")
-        if not fetch(tagged, [_tag(name)]):
-            return [f'the rule set "{name}" is missing']
-        query = f"""SELECT o.type || ' ' || o.identity FROM ({tagged}) AS o
-                    WHERE NOT EXISTS (SELECT FROM unnest(string_to_array($2::text, '/')) AS name
-                                      WHERE strpos(o.identity, name) > 0) ORDER BY 1"""
-        hashes = "/".join(made.name.rpartition("_")[2] for made in objects.generated)
-        return lines + [f"{found} is stale" for found in fetch(query, (_tag(name), hashes))]
+        wanted = {(unit.form.schema, made.name) for made in unit.objects.generated}
+        lines += [f"{what} is stale" for place, what in present if place not in wanted]
+        return lines or list(_refusals(conn, fetch, unit))
+
+
+def _refusals(conn: Connection, fetch: Fetch, unit: Unit) -> Iterator[str]:
+    """Why writes would fail although every object is as it should be."""
+    unchanged = unit.form.qualified(schema_guard.function_name(unit))
+    for table in unit.plan.tables:
+        try:
+            with conn.transaction():
+                fetch(f"SELECT {unchanged}($1::text)::text", [regclass(table.schema, table.name)])
+        except ObjectNotInPrerequisiteState as error:
+            yield error.diag.message_primary or ""
 
 
 @contextmanager
@@ -141,7 +154,9 @@ def _catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
         yield fetch, search_path
 
 
-def _generate(fetch: Fetch, name: str, binding: Binding) -> tuple[str, Unit]:
+def _generate(
+    fetch: Fetch, frame: Frame, binding: Binding, search_path: list[str]
+) -> tuple[str, Unit]:
     owners = by_owner(binding.checks)
     if not owners:
         raise RuleSetError("the file has no rule or type for any table")
@@ -153,18 +168,20 @@ def _generate(fetch: Fetch, name: str, binding: Binding) -> tuple[str, Unit]:
         )
     (owner,) = roles
     require_access(plan, owner, fetch)
-    # A name that is not a short, plain identifier gets a hash, to stay distinct within 63 bytes.
-    plain = re.sub(r"[^a-z0-9_]", "_", name.lower())[:20]
-    prefix = f"srml_{name}" if plain == name else budgeted(f"srml_{plain[:11]}", name)
     schemas = tuple(table.schema for table in plan.tables)
+    # A tenant's own schema comes before one that it shares with others.
+    home = next((schema for schema in search_path if schema in schemas), schemas[0])
     for check in plan.checks:
         if isinstance(check, BoundRule) and check.rule.severity == "warning":
             cause = "cannot be compiled to plain SQL: a warning needs the extension's warn mode"
             raise RuleSetError(cause, rule=check.id, line=check.line)
-    unit = generate(plan, Form(schemas[0], prefix, f"{prefix}_", search_path=schemas))
+    unit = generate(plan, Form(home, frame.prefix, f"{frame.prefix}_", search_path=schemas))
     add_anchors(unit)
+    forbid_parents(unit)
     add_violations_function(unit)
+    schema_guard.add_functions(unit, fetch)
     _add_runtime(unit)
+    frame.add_manifest(unit.objects, on_path=home in search_path)
     return owner, unit
 
 
@@ -192,35 +209,6 @@ def _one_line(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _tag(name: str) -> str:
-    return f"{TAG}{identifier(name)}: "
-
-
-def _removal(name: str) -> str:
-    body = f"""
-DECLARE
-    found record;
-BEGIN
-    -- Triggers go first and by name, so that nothing else that depends on ours is ever dropped.
-    FOR found IN
-        SELECT t.tgname, t.tgrelid::regclass FROM pg_trigger t
-        WHERE t.tgparentid = 0 AND starts_with(obj_description(t.tgfoid, 'pg_proc'),
-            {literal(_tag(name))})
-    LOOP
-        EXECUTE format('DROP TRIGGER %I ON %s', found.tgname, found.tgrelid);
-    END LOOP;
-    -- Each kind goes in one statement, since one type may be made of another.
-    FOR found IN SELECT o.type, string_agg(o.identity, ', ') AS identity
-        FROM ({_TAGGED.format(tag=literal(_tag(name)))}) AS o
-        GROUP BY o.type ORDER BY o.type <> 'function', o.type = 'type'
-    LOOP
-        EXECUTE format('DROP %s %s', found.type, found.identity);
-    END LOOP;
-END
-"""
-    return f"DO {dollar_quoted(body)}"
-
-
-def _script(statements: list[str], transaction: bool) -> str:
-    parts = [_BEGIN, *(f"{statement};" for statement in statements), _END]
+def _script(statements: list[str], transaction: bool, first: Sequence[str] = ()) -> str:
+    parts = [*first, _BEGIN, *(f"{statement};" for statement in statements), _END]
     return "\n\n".join(["BEGIN;", *parts, "COMMIT;"] if transaction else parts) + "\n"

@@ -74,11 +74,6 @@ def drift() -> list[Problem]:
 
 
 def _problems(owner: str, unit: Unit) -> list[Problem]:
-    objects = unit.objects
-    found = list(differences(fetch, objects, owner))
-    for made in (made for made in objects.generated if made.access == "granted"):
-        closed = "NOT has_function_privilege($1::name, to_regproc($2), 'EXECUTE')"
-        if holds(closed, owner, objects.form.qualified(made.name)):
-            found.append((None, f"function srml.{made.name}", "stale"))
+    found = differences(fetch, unit.objects, owner)
     names = ", ".join(sorted({check.ruleset for check in unit.plan.checks}))
     return [(names, *difference) for difference in found]

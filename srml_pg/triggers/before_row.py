@@ -13,7 +13,7 @@ from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
 from srml_pg.sqlgen.qualifier import pinned
-from srml_pg.triggers import corrections, locks, log, readers, stamps, verdicts
+from srml_pg.triggers import corrections, locks, log, readers, schema_guard, stamps, verdicts
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import lacks_parent
@@ -61,6 +61,7 @@ class _Corrector:
 
     def write(self, body: Body) -> None:
         unit, self._body = self._unit, body
+        schema_guard.check(unit, body, self._table, as_writer=self._bare)
         if self._may_move:
             stamps.notice_move(unit, body, self._table)
         if self._repeats:

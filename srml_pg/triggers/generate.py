@@ -19,6 +19,7 @@ from srml_pg.triggers import (
     queue_handler,
     readers,
     rule_functions,
+    schema_guard,
     totals,
     verdicts,
     written_rows,
@@ -248,6 +249,7 @@ def _trigger_function(
     """With `ends`, it raises the violations that `write` has found, and works off the queues."""
 
     def whole(body: Body) -> None:
+        schema_guard.check(unit, body, table)
         first(body)
         with never_failing(unit, body, table):
             write(body)

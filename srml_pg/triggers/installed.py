@@ -11,12 +11,16 @@ from srml_pg.plan.quoting import dollar_quoted, identifier, literal
 from srml_pg.triggers.objects import Generated, Objects
 
 _OBJECTS = """
-SELECT json_build_array(o.name, o.kind, o.body, o.definer, pg_get_userbyid(o.owner))::text
-FROM (SELECT pronamespace, proname, 'FUNCTION', prosrc, prosecdef, proowner FROM pg_proc
+SELECT json_build_array(o.name, o.kind, o.body, o.definer, pg_get_userbyid(o.owner), ARRAY(
+    SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE pg_get_userbyid(grantee) END
+    FROM aclexplode(o.acl) WHERE grantee <> o.owner ORDER BY 1))::text
+FROM (SELECT pronamespace, proname, 'FUNCTION', prosrc, prosecdef, proowner,
+             coalesce(proacl, acldefault('f', proowner)) FROM pg_proc
       UNION ALL
-      SELECT relnamespace, relname, CASE relkind WHEN 'c' THEN 'TYPE' WHEN 'S'
-          THEN 'SEQUENCE' ELSE 'TABLE' END, NULL, false,
-             relowner FROM pg_class) AS o(namespace, name, kind, body, definer, owner)
+      SELECT relnamespace, relname,
+             CASE relkind WHEN 'c' THEN 'TYPE' WHEN 'S' THEN 'SEQUENCE' ELSE 'TABLE' END,
+             NULL, false, relowner, relacl FROM pg_class
+     ) AS o(namespace, name, kind, body, definer, owner, acl)
 JOIN pg_namespace n ON n.oid = o.namespace
 WHERE n.nspname = $1::text AND o.name = ANY (ARRAY(SELECT
     json_array_elements_text($2::text::json)::name))"""
@@ -38,6 +42,8 @@ class PresentObject:
     body: str | None
     definer: bool
     owner: str
+    grantees: list[str]
+    """Those other than its owner who have some privilege on it."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,8 @@ def differences(
             made.access == "owner" and found.owner != owner
         ):
             yield None, what, "stale"
+        elif problem := _wrong_privileges(made, found, owner):
+            yield None, what, problem
     triggers = {(t.schema, t.table, t.name): t for t in present_triggers(fetch, schema, names)}
     for wanted in objects.triggers:
         trigger = triggers.pop((wanted.schema, wanted.table, wanted.name), None)
@@ -91,6 +99,18 @@ def differences(
         if not (trigger.copied and trigger.enabled):
             problem = "disabled" if trigger.copied else "stale"
             yield f"{trigger.schema}.{trigger.table}", f"trigger {trigger.name}", problem
+
+
+def _wrong_privileges(made: Generated, found: PresentObject, owner: str) -> str | None:
+    """A restore applies the target's default privileges, and with --no-acl none of ours."""
+    if made.access == "public":
+        return None if "PUBLIC" in found.grantees else "closed to PUBLIC"
+    if made.access == "granted" and owner not in (found.owner, *found.grantees):
+        return f"closed to {owner}"
+    # A function that runs with its caller's rights gives nothing away.
+    exposed = made.definer or made.kind == "TABLE"
+    others = [role for role in found.grantees if role != owner]
+    return f"open to {', '.join(others)}" if exposed and others else None
 
 
 def hand_over(objects: Objects, made: list[Generated], owner: str) -> list[str]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from srml_pg.plan.plan import by_name
 from srml_pg.plan.quoting import identifier
-from srml_pg.triggers import reports
+from srml_pg.triggers import reports, schema_guard
 from srml_pg.triggers.keys import select_list
 from srml_pg.triggers.objects import SAFE_PATH, Generated
 from srml_pg.triggers.plpgsql import Body, wrapped
@@ -49,26 +48,31 @@ def add_violations_function(unit: Unit) -> None:
 
 
 def add_anchors(unit: Unit) -> None:
-    """Has PostgreSQL refuse to drop or retype a column that the triggers' text depends on, and
-    name the rules when it does. A view depends on all that it selects."""
-    for table in unit.plan.tables:
-        columns = by_name(unit.plan.columns[table])
-        readers = unit.plan.readers(table)
-        calls = [call for check in unit.plan.checks_on(table) for call in check.calls]
-        # With the digests in its name, a function that has been replaced shows as drift.
-        digests = (call.digest for call in calls if call.digest)
-        name = unit.objects.name(table, "is_read_by_" + "_".join(c.id for c in readers), *digests)
+    """Has PostgreSQL refuse to drop or retype what the triggers' text depends on, and name the
+    rules when it does. A view depends on all that it mentions."""
+    plan = unit.plan
+    for table in plan.tables:
         sources = [table.sql]
-        if any(walk and c.table_at(walk) == table for c in readers for walk in c.reads):
-            # Dropping a partition would take rows from under their relatives' rules.
-            sources += [
-                f"{identifier(schema)}.{identifier(n)}" for schema, n, _ in table.partitions
-            ]
-        listed = select_list("r", columns)
+        if schema_guard.needs_its_partitions(plan, table):
+            sources += [f"{identifier(s)}.{identifier(name)}" for s, name, _ in table.partitions]
+        listed = select_list("r", plan.columns[table])
         query = "\nUNION ALL ".join(f"SELECT {listed} FROM {s} AS r WHERE false" for s in sources)
+        calls = (call for check in plan.checks_on(table) for call in check.calls)
         query += "".join(dict.fromkeys(f" AND {call.anchor} IS NULL" for call in calls))
+        name = schema_guard.anchor_name(unit, table)
         create = wrapped(f"CREATE VIEW {unit.form.qualified(name)} AS {query}")
-        comment = (
-            f"Keeps the columns of {table.label} that rules read from being dropped or retyped"
-        )
+        comment = f"Keeps what rules read of {table.label} from being dropped or retyped"
         unit.objects.add(Generated("VIEW", name, create, comment))
+
+
+def forbid_parents(unit: Unit) -> None:
+    """A statement on a parent table fires none of its child's statement triggers. PostgreSQL gives
+    no parent to a table that has a row trigger with a transition table, even one that never fires.
+    Its event is one whose rows are collected anyway."""
+    for table in (table for table in unit.plan.tables if table.kind == "r"):
+        call = next((t.call for t in unit.objects.triggers if t.on == table.sql), None)
+        event = "DELETE" if unit.plan.is_linked(table) else "UPDATE"
+        rest = "REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false)"
+        if call:
+            on = (table.schema, table.name)
+            unit.objects.trigger(on, "no_parent", f"AFTER {event}", rest, call)

@@ -87,7 +87,7 @@ def test_schema_changes_fail_closed(billing):
         with pytest.raises(psycopg.Error, match="line_is_read_by_cap"):
             billing.run(change)
     billing.run("ALTER TABLE line RENAME amount TO price")
-    with pytest.raises(psycopg.errors.UndefinedColumn):
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="cap"):
         billing.run("INSERT INTO line (invoice_id, price) VALUES (1, 5000)")
     billing.load(CAP.replace("amount", "price"))
     assert names(billing.refused("INSERT INTO line (invoice_id, price) VALUES (1, 5000)")) == [
@@ -123,3 +123,27 @@ def test_a_partition_that_a_total_reads_cannot_be_dropped(site):
     site.load(rule("a", "counted", target="n", value="count(b)"))
     with pytest.raises(psycopg.errors.DependentObjectsStillExist, match="b_is_read_by_counted"):
         site.run("DROP TABLE b_rest")
+
+
+def test_it_can_be_applied_after_a_deferred_write_which_is_judged_first(billing):
+    billing.load(TOTAL.replace("/>", ' deferred="true"/>'), DEFERRED_CAP)
+    with pytest.raises(psycopg.errors.CheckViolation), billing.conn.transaction():
+        billing.run(add(1, 2000))
+        billing.load(TOTAL)
+    with billing.conn.transaction():
+        billing.run(add(1, 600))
+        billing.load(TOTAL)
+    assert totals(billing) == [600, 0, 0]
+
+
+def test_rule_sets_whose_names_start_alike_are_kept_apart(billing):
+    billing.run("CREATE FUNCTION srml_a_mine() RETURNS int RETURN 1")
+    billing.load(CAP, name="a")
+    billing.load(rule("line", "small", check="amount < 900"), name="a_invoice")
+    billing.load(CAP, name="a_invoice_x")
+    billing.unload("a_invoice_x")
+    billing.load(rule("line", "small", check="amount < 900"), name="a_invoice")
+    assert drift(billing.conn, "a", definition(CAP)) == []
+    billing.unload("a")
+    assert names(billing.refused(add(1, 2000))) == ["small"]
+    assert billing.value("SELECT srml_a_mine()") == 1

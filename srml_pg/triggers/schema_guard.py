@@ -1,0 +1,336 @@
+"""Stops writes under a compiled script once the schema is not what the script was made for.
+
+A table's owner cannot create event triggers, so each trigger function begins by asking. That costs
+next to nothing: the function that looks is declared IMMUTABLE, so the planner calls it once and
+keeps its result. The result is the table, as a regclass constant, and PostgreSQL plans again
+whenever a table that such a constant names is altered.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from srml_pg.plan.catalog import Fetch
+from srml_pg.plan.plan import Plan, by_linked_tables, by_name
+from srml_pg.plan.quoting import identifier, literal, regclass
+from srml_pg.plan.tables import Column, Table
+from srml_pg.triggers.objects import SAFE_PATH, Generated, Objects
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.unit import Unit
+
+_MOST_ARGUMENTS = 99
+
+_ALL_PARTITIONS = "every partition that may hold rows"
+
+_PRINTING = {
+    "DateStyle": "ISO",
+    "IntervalStyle": "postgres",
+    "TimeZone": "UTC",
+    "extra_float_digits": "1",
+    "bytea_output": "hex",
+    "quote_all_identifiers": "off",
+    "standard_conforming_strings": "on",
+}
+"""The settings on which the text of a generated column's expression depends."""
+
+_EXPRESSION = "(SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE (adrelid, adnum) = ({}))"
+
+# Each fact comes with the transaction, if any, that has replaced its catalog row.
+_TABLE = """SELECT unnest(ARRAY['this name', 'persistence ' || relpersistence::text,
+  (SELECT 'its owner' FROM pg_class v WHERE (v.oid, v.relowner) = (anchor, c.relowner)),
+  CASE WHEN NOT EXISTS (SELECT FROM pg_inherits WHERE t IN (inhrelid, CASE relkind WHEN 'r' THEN inhparent END))
+  THEN 'no inheritance' END]), xmax FROM pg_class c WHERE oid = t"""  # noqa: E501
+
+# The anchor view tells a column from a later one that has taken its name.
+_COLUMNS = """SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull THEN ' NOT NULL' END{}]), a.xmax
+FROM pg_rewrite w JOIN pg_depend ON (classid, objid) = (w.tableoid, w.oid)
+JOIN pg_attribute a ON (attrelid, attnum) = (refobjid, refobjsubid) WHERE ev_class = anchor AND attrelid = t"""  # noqa: E501
+
+_GENERATED = f""",
+  CASE attgenerated WHEN 's' THEN ' AS ' || {_EXPRESSION.format("t, attnum")} END"""
+
+_LABELS = """SELECT format('%L in %s', enumlabel, replace(enumtypid::regtype::text, '"', '')), xmax
+FROM pg_enum"""
+
+_KEYS = """SELECT 'key ' || (SELECT string_agg(attname, ', ' ORDER BY attname) FROM pg_attribute
+  WHERE attrelid = t AND attnum = ANY (indkey[:indnkeyatts - 1])), xmax FROM pg_index
+WHERE indrelid = t AND indisunique AND indimmediate AND indisvalid AND coalesce(indpred, indexprs) IS NULL"""  # noqa: E501
+
+_FOREIGN_KEYS = """SELECT unnest(ARRAY['', CASE WHEN convalidated AND NOT condeferrable THEN 'valid, immediate ' END])
+  || 'foreign key ' || (SELECT string_agg(c.attname || ' to ' || p.attname, ', ' ORDER BY p.attname)
+  FROM unnest(conkey, confkey) u(own, other), pg_attribute c, pg_attribute p
+  WHERE (c.attrelid, c.attnum, p.attrelid, p.attnum) = (t, own, confrelid, other))
+  || ' of ' || replace(confrelid::regclass::text, '"', ''), xmax
+FROM pg_constraint k WHERE conrelid = t AND NOT to_jsonb(k) @> '{"conenforced": false}'"""  # noqa: E501
+
+_PARTITIONS = """SELECT unnest(ARRAY[CASE WHEN bool_or(relpersistence = 'u' AND isleaf) IS NOT TRUE
+  THEN 'only logged partitions' END, CASE WHEN bool_or(relkind = 'f') IS NOT TRUE THEN 'no foreign partition' END,
+  CASE WHEN array_agg(relid::oid) @> ARRAY(SELECT refobjid
+    FROM pg_rewrite w JOIN pg_depend ON (classid, objid, refclassid) = (w.tableoid, w.oid, 'pg_class'::regclass)
+    WHERE ev_class = anchor AND refobjid <> anchor) THEN '{all}' END]), '0'
+FROM pg_partition_tree(t) LEFT JOIN pg_class ON oid = relid"""  # noqa: E501
+
+# At REPEATABLE READ the facts are those of the snapshot. Had they changed since, the plan would
+# carry an old answer into later transactions.
+_REQUIRE = """
+DECLARE
+  t regclass := to_regclass(label); anchor regclass := to_regclass(view); lost text; stale bool;{declared}
+BEGIN
+  IF has_table_privilege(t, 'SELECT') THEN EXECUTE format('LOCK ONLY %s IN ACCESS SHARE MODE', t); END IF;
+  WITH facts(fact, replacer) AS ({facts})
+  SELECT (SELECT need FROM unnest(needs) need WHERE need NOT IN (SELECT concat(fact) FROM facts) LIMIT 1),
+    anchor NOT IN (SELECT oid FROM pg_class WHERE oid = anchor) OR EXISTS (SELECT FROM facts, pg_current_xact_id() x
+      WHERE CASE WHEN age(replacer) < 1e9
+      THEN pg_xact_status((x::text::int8 + age(x::xid) - age(replacer))::text::xid8) = 'committed' END)
+  INTO lost, stale;{partitions}
+  IF stale AND current_setting('transaction_isolation') !~ 'committed' THEN
+    RAISE serialization_failure USING MESSAGE = format('could not serialize access: %s or its rules changed', t);
+  ELSIF lost IS NOT NULL THEN
+    RAISE object_not_in_prerequisite_state USING HINT = 'Undo the change, or apply a new script from srml-pg compile.',
+      MESSAGE = format('%s cannot be enforced: the script needs %s to have %s', rules, replace(label, '"', ''), lost);
+  END IF;
+  RETURN t;
+END
+"""  # noqa: E501
+
+# A trigger that runs as the writer cannot read the ledger, and leaves this to those that follow it.
+# One query reads the rows and the ledger, because a first writer adds to both in one commit.
+_LATER_PARTITIONS = """
+  IF has_table_privilege({ledger_name}, 'SELECT') THEN
+    IF '{all}' = ANY (needs) AND EXISTS (
+      SELECT part FROM {ledger} WHERE relation = t EXCEPT SELECT relid FROM pg_partition_tree(t))
+    THEN lost := coalesce(lost, '{all}'); END IF;
+    FOR leaf IN SELECT relid FROM pg_partition_tree(t) WHERE isleaf AND relid NOT IN (SELECT part FROM {ledger})
+      AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relid AND tgenabled = 'D' AND tgfoid = {adopt}::regproc)
+    LOOP
+      stale := stale OR NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = leaf);
+      CONTINUE WHEN lost IS NOT NULL OR pg_relation_size(leaf) = 0;
+      EXECUTE format('SELECT $2 WHERE $1 NOT IN (SELECT part FROM %s) AND EXISTS (SELECT FROM %s WHERE tableoid = $1)',
+        {ledger_name}::regclass, CASE WHEN has_table_privilege(leaf, 'SELECT') THEN leaf ELSE t END)
+      INTO lost USING leaf, format('no partition that came with rows, as %s did', leaf);
+    END LOOP;
+  END IF;"""  # noqa: E501
+
+
+def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> None:
+    """Has a trigger function of `table` first make sure of all the tables that are linked to it.
+
+    One that runs as the writer reads only its own row, and may not be allowed to name others.
+    """
+    if unit.form.evaluator:  # The extension follows schema changes as they are made.
+        return
+    if as_writer:
+        tables: tuple[Table, ...] = (table,)
+        call = again = f"{unit.form.qualified(function_name(unit))}({_label(table)})"
+        body.declare("unchanged", f"pg_catalog.regclass := {call}")
+    else:
+        plans = map(Plan, by_linked_tables(unit.plan.checks))
+        tables = next(plan.tables for plan in plans if table in plan.tables)
+        guard = _guard(unit, tables)
+        again = f"{guard}(NULL)"
+        body.declare("unchanged", f"pg_catalog.int4 := {guard}(TG_OP)")
+    for type, labels in {c.base: c.type.labels for t in tables for c in _enums(unit, t)}.items():
+        # Renaming a label has nothing planned again. But these constants then print differently.
+        if not as_writer or type.startswith(f"{identifier(table.schema)}."):
+            listed = f"ARRAY[{', '.join(map(literal, labels or ()))}]"
+            texts = "::pg_catalog.text[]"
+            with body.when(f"{listed}::{type}[]{texts} OPERATOR(pg_catalog.<>) {listed}{texts}"):
+                body.add(f"EXECUTE {literal(f'SELECT {again}')};")
+
+
+def function_name(unit: Unit) -> str:
+    """The function that takes a table's name, and raises 55000 if that table has changed."""
+    return unit.form.helpers + "unchanged"
+
+
+def anchor_name(unit: Unit, table: Table) -> str:
+    readers = "_".join(check.id for check in unit.plan.readers(table))
+    # With the digests in its name, a function that has been replaced shows as drift.
+    calls = (call for check in unit.plan.checks_on(table) for call in check.calls)
+    digests = (call.digest for call in calls if call.digest)
+    return unit.objects.name(table, f"is_read_by_{readers}", *digests)
+
+
+def needs_its_partitions(plan: Plan, table: Table) -> bool:
+    """Whether rules would have something to say if rows left without firing a trigger."""
+    readers = plan.readers(table)
+    return any("delete" in check.on for check in plan.checks_on(table)) or any(
+        walk and not check.on and check.table_at(walk) == table
+        for check in readers
+        for walk in check.reads
+    )
+
+
+def add_functions(unit: Unit, fetch: Fetch) -> None:
+    """What `check` has called. `fetch` is left with other settings for printing values."""
+    plan, objects, form = unit.plan, unit.objects, unit.form
+    generated = any(c.generated for columns in plan.columns.values() for c in columns)
+    settings = _PRINTING if generated else {}
+    for name, value in settings.items():
+        fetch("SELECT set_config($1::text, $2::text, true)", (name, value))
+    needs = {table: list(dict.fromkeys(_needs(unit, table, fetch))) for table in plan.tables}
+    listed = [need for own in needs.values() for need in own]
+    facts = [_TABLE, _COLUMNS.format(_GENERATED * generated)]
+    facts += [_LABELS] * any(_enums(unit, table) for table in plan.tables)
+    facts += [_KEYS] * any(need.startswith("key") for need in listed)
+    facts += [_FOREIGN_KEYS] * any("foreign key" in need for need in listed)
+    declared = partitions = ""
+    if any(table.kind == "p" for table in plan.tables):
+        ledger, adopt = _add_ledger(unit)
+        facts.append(_PARTITIONS.format(all=_ALL_PARTITIONS))
+        declared = " leaf regclass;"
+        partitions = _LATER_PARTITIONS.format(
+            all=_ALL_PARTITIONS,
+            ledger=ledger,
+            ledger_name=literal(regclass(form.schema, _ledger_name(unit))),
+            adopt=literal(regclass(form.schema, adopt)),
+        )
+    union = "\nUNION ALL ".join(facts).replace("\n", "\n    ")
+    # VOLATILE, so that at READ COMMITTED it sees a change for which the statement has waited.
+    require = objects.function(
+        form.helpers + "require_schema",
+        "(label text, view text, rules text, needs text[]) RETURNS regclass",
+        [f"SET {name} = '{value}'" for name, value in settings.items()],
+        _REQUIRE.format(facts=union, declared=declared, partitions=partitions),
+        "Raises if a table lacks something that the script relies on",
+        access="public",
+    )
+    lines = ["", "BEGIN RETURN CASE label"]
+    for table, own in needs.items():
+        rules = ", ".join(f'"{check.id}"' for check in plan.readers(table))
+        names = f"rule {rules} of {plan.checks[0].ruleset}"
+        anchor = regclass(form.schema, anchor_name(unit, table))
+        arguments = f"{literal(anchor)}, {literal(names)}, ARRAY[{', '.join(map(literal, own))}]"
+        lines.append(f"  WHEN {_label(table)} THEN {require}(label, {arguments})")
+    objects.function(
+        function_name(unit),
+        "(label text) RETURNS regclass",
+        ["IMMUTABLE", SAFE_PATH],
+        "\n".join([*lines, "  ELSE to_regclass(label) END; END", ""]),
+        "The table, if it is as the script needs it. Called once for each plan",
+        access="public",
+    )
+
+
+def after_creation(unit: Unit) -> Iterator[str]:
+    """Stored rows are not judged when a script is applied, so it takes each partition as it is."""
+    for table in (table for table in unit.plan.tables if table.kind == "p"):
+        yield (
+            f"INSERT INTO {unit.form.qualified(_ledger_name(unit))} SELECT {_label(table)}, relid\n"
+            f"FROM pg_partition_tree({_label(table)}) WHERE isleaf"
+        )
+
+
+def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:
+    """The planner inlines it. Its argument keeps the constants from being folded away."""
+    unchanged = unit.form.qualified(function_name(unit))
+    labels = list(map(_label, tables))
+    # To attach a partition is to alter only the table just above it.
+    labels += [
+        literal(regclass(schema, name))
+        for table in tables
+        for schema, name, kind in table.partitions
+        if kind == "p"
+    ]
+    calls = "event"
+    for start in range(0, len(labels), _MOST_ARGUMENTS):
+        listed = ", ".join(f"{unchanged}({each})" for each in labels[start:][:_MOST_ARGUMENTS])
+        calls = f"pg_catalog.num_nulls({calls}, {listed})"
+    name, note = unit.objects.name(tables[0], "guard"), "Stops a write after a schema change"
+    signature, body = "(event text) RETURNS int4", f"\nSELECT {calls}\n"
+    return unit.objects.function(name, signature, ["STABLE"], body, note, "public", "sql")
+
+
+def _needs(unit: Unit, table: Table, fetch: Fetch) -> Iterator[str]:
+    """What the generated code assumes of a table, in the words of the queries above."""
+    plan = unit.plan
+    yield from ("this name", "no inheritance")
+    linked = plan.is_linked(table)
+    if table.kind == "p":
+        yield "no foreign partition"
+        if linked and "u" not in table.persistence:
+            yield "only logged partitions"
+    elif linked:
+        yield f"persistence {table.persistence[0]}"
+    for column in plan.columns[table]:
+        yield f"column {column.name}" + " NOT NULL" * column.not_null
+        if column.generated:
+            number = "SELECT attrelid, attnum FROM pg_attribute WHERE attrelid = $1::text::regclass"
+            query = "SELECT " + _EXPRESSION.format(f"{number} AND attname = $2::text")
+            (expression,) = fetch(query, (regclass(table.schema, table.name), column.name))
+            yield f"column {column.name} AS {expression}"
+    yield "its owner"
+    for column in _enums(unit, table):
+        for label in column.type.labels or ():
+            (quoted,) = fetch("SELECT quote_literal($1::text)", (label,))
+            yield f"{quoted} in {_unquoted(column.base)}"
+    if table.kind == "p" and needs_its_partitions(plan, table):
+        yield _ALL_PARTITIONS
+    links = [link for lock in unit.locks.in_order for link in lock.links]
+    unique = [link.parent_key for link in links if link.parent == table]
+    if linked or any(check.deferred for check in plan.checks_on(table)):
+        unique.append(table.identity)
+    for columns in unique:
+        names = {column.name for column in columns}
+        if keys := [key for key in table.unique_keys if names.issuperset(key)]:
+            shortest = min(keys, key=len)
+            yield f"key {', '.join(sorted(shortest))}"
+    for link in (link for link in links if link.child == table and link.constraint):
+        pairs = zip(link.child_key, link.parent_key, strict=True)
+        listed = ", ".join(f"{own.name} to {other.name}" for own, other in pairs)
+        kind = "valid, immediate " * link.firm
+        yield f"{kind}foreign key {listed} of {_unquoted(link.parent.label)}"
+
+
+def _add_ledger(unit: Unit) -> tuple[str, str]:
+    """A list of the partitions whose rows have all come through the triggers. A later partition
+    enters it with its first row. Gives the table, and the name of the function that fills it."""
+    objects, ledger = unit.objects, unit.form.qualified(_ledger_name(unit))
+    # It has no unique key, so that two first writers do not wait for each other.
+    create = (
+        f"CREATE TABLE {ledger} (relation regclass, part regclass);\n"
+        f"CREATE INDEX ON {ledger} (part)"
+    )
+    objects.add(Generated("TABLE", _ledger_name(unit), create, "The partitions that are known"))
+    body = Body()
+    with body.when(f"NOT EXISTS (SELECT FROM {ledger} AS known WHERE known.part = TG_RELID)"):
+        body.add(f"EXECUTE format('SELECT %s(%L)', {_unchanged(unit)}, TG_ARGV[0]);")
+        body.add(f"INSERT INTO {ledger} VALUES (TG_ARGV[0]::regclass, TG_RELID);")
+    body.add("RETURN NEW;")
+    name, note = unit.form.helpers + "adopt", "Notes a new partition before its first row"
+    options = ["SECURITY DEFINER", SAFE_PATH]
+    adopt = objects.function(name, "() RETURNS trigger", options, body.text(), note)
+    for table in (table for table in unit.plan.tables if table.kind == "p"):
+        _on_later_partitions(objects, table, f"{adopt}({_label(table)})")
+    return ledger, name
+
+
+def _on_later_partitions(objects: Objects, table: Table, call: str) -> None:
+    on = (table.schema, table.name)
+    trigger = objects.trigger(on, "adopt", "BEFORE INSERT", "FOR EACH ROW", call, first=True)
+    for schema, leaf, kind in table.partitions:
+        if kind == "r":
+            copy = replace(trigger, schema=schema, table=leaf, enabled=False)
+            disable = f"ALTER TABLE {copy.on} DISABLE TRIGGER {identifier(copy.name)}"
+            objects.triggers.append(replace(copy, create=disable))
+
+
+def _unchanged(unit: Unit) -> str:
+    return literal(unit.form.qualified(function_name(unit)))
+
+
+def _ledger_name(unit: Unit) -> str:
+    return unit.form.helpers + "partitions"
+
+
+def _enums(unit: Unit, table: Table) -> tuple[Column, ...]:
+    return by_name(column for column in unit.plan.columns[table] if column.type.labels)
+
+
+def _label(table: Table) -> str:
+    return literal(regclass(table.schema, table.name))
+
+
+def _unquoted(name: str) -> str:
+    return name.replace('"', "")

@@ -1,0 +1,225 @@
+"""A schema change that a compiled script cannot stop makes the next write fail, or is enforced.
+
+The writer's connection has always written before, so its plans were made for the old schema.
+"""
+
+import psycopg
+import pytest
+
+from srml_pg.client.compiled import drift
+from srml_pg.rules.reader import read_definition
+from tests.desk import raises
+from tests.forms import rule, rule_file
+from tests.triggers.billing import CAP, TOTAL, add, names, totals
+
+pytestmark = pytest.mark.parametrize("site", ["compiled", "compiled18"], indirect=True)
+
+PARTED = """
+CREATE TABLE a (id int PRIMARY KEY, n int);
+CREATE TABLE b (a_id int REFERENCES a, k int) PARTITION BY LIST (k);
+CREATE TABLE b_1 PARTITION OF b FOR VALUES IN (1);
+CREATE TABLE b_more PARTITION OF b FOR VALUES IN (5, 6) PARTITION BY LIST (k);
+CREATE TABLE loose (LIKE b);
+INSERT INTO a VALUES (1, 0)"""
+COUNTED = rule("a", "counted", target="n", value="count(b)", mode="correct")
+
+
+def problems(site, *rules):
+    return drift(site.conn, "rules", read_definition(rule_file(*rules)))
+
+
+def assert_stopped(site, write, rule_id, cause):
+    for conn in (site.conn, site.connect()):
+        with raises("55000") as caught:
+            conn.execute(write)
+        assert f'"{rule_id}"' in caught.text and cause in caught.text
+        assert "apply a new script" in caught.text
+
+
+def test_changes_to_plain_tables(billing):
+    billing.load(TOTAL, CAP)
+    billing.admin.execute(
+        "CREATE ROLE heir; GRANT heir TO owner; GRANT ALL ON SCHEMA public TO heir"
+    )
+    key = "CONSTRAINT line_invoice_id_fkey"
+    changes = {
+        "ALTER TABLE line DROP amount CASCADE": "column amount",
+        "ALTER TABLE line DROP amount CASCADE, ADD amount int NOT NULL DEFAULT 9": "column amount",
+        "DROP TABLE line CASCADE": "this name",
+        "ALTER TABLE line RENAME TO item": "this name",
+        "ALTER TABLE line RENAME amount TO price": "column amount",
+        "ALTER TABLE line RENAME amount TO was; ALTER TABLE line ADD amount numeric(10, 2)"
+        " NOT NULL DEFAULT 9": "column amount",
+        "ALTER TABLE line ALTER amount DROP NOT NULL": "amount NOT NULL",
+        f"ALTER TABLE line DROP {key}": "foreign key invoice_id to id",
+        f"ALTER TABLE line ALTER {key} DEFERRABLE": "immediate foreign key",
+        f"ALTER TABLE line DROP {key}, ADD {key} FOREIGN KEY (invoice_id) REFERENCES invoice"
+        " NOT VALID": "valid, immediate",
+        "ALTER TABLE invoice DROP CONSTRAINT invoice_pkey CASCADE": "key id",
+        "ALTER TABLE line SET UNLOGGED": "persistence p",
+        "CREATE TABLE child () INHERITS (line)": "no inheritance",
+        "ALTER TABLE line OWNER TO heir": "its owner",
+    }
+    if "18" in billing.form:
+        changes[f"ALTER TABLE line ALTER {key} NOT ENFORCED"] = "foreign key"
+    for change, cause in changes.items():
+        billing.run("UPDATE invoice SET total = 1")
+        with billing.conn.transaction(force_rollback=True):
+            billing.run(change)
+            with raises("55000") as caught, billing.conn.transaction():
+                billing.run("UPDATE invoice SET total = 1")
+            assert '"total", "cap"' in caught.text and cause in caught.text, change
+            assert problems(billing, TOTAL, CAP), change
+
+
+def test_a_table_cannot_be_put_under_another_whose_statements_would_pass_it_by(billing):
+    billing.load(CAP)
+    for change in (
+        "CREATE TABLE base (amount numeric(10, 2)); ALTER TABLE line INHERIT base",
+        "CREATE TABLE p (LIKE invoice) PARTITION BY LIST (id); ALTER TABLE p ATTACH PARTITION"
+        " invoice DEFAULT",
+    ):
+        with pytest.raises(psycopg.errors.FeatureNotSupported, match="srml_no_parent"):
+            billing.run(change)
+
+
+def test_harmless_changes_stop_nothing(billing):
+    billing.load(TOTAL, CAP)
+    billing.run(add(1, 5))
+    billing.run("""
+        ALTER TABLE line ADD uid uuid DEFAULT gen_random_uuid(), DROP note CASCADE;
+        ALTER TABLE line DROP CONSTRAINT line_invoice_id_fkey;
+        ALTER TABLE line ADD CONSTRAINT other FOREIGN KEY (invoice_id) REFERENCES invoice;
+        ALTER TABLE product RENAME TO ware; CLUSTER invoice USING invoice_pkey""")
+    billing.run(add(1, 5))
+    assert totals(billing) == [10, 0, 0]
+    assert problems(billing, TOTAL, CAP) == []
+
+
+def test_a_change_stops_only_the_tables_that_are_linked_to_it(billing):
+    billing.load(TOTAL, rule("product", "priced", check="price > 0"))
+    billing.run(add(1, 5))
+    billing.connect().execute("ALTER TABLE line RENAME amount TO price")
+    assert_stopped(billing, "DELETE FROM line", "total", "column amount")
+    assert names(billing.refused("UPDATE product SET price = 0 WHERE id = 1")) == ["priced"]
+
+
+def test_an_old_snapshot_does_not_leave_an_old_answer_in_the_plan(billing):
+    billing.load(CAP)
+    writer = billing.connect()
+    writer.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    billing.run("ALTER TABLE line DROP CONSTRAINT line_invoice_id_fkey")
+    with pytest.raises(psycopg.errors.SerializationFailure):
+        writer.execute(add(1, 5))
+    writer.execute("ROLLBACK")
+    with raises("55000"):
+        writer.execute(add(1, 5))
+
+
+def test_a_script_that_is_applied_again_conflicts_with_older_snapshots(billing):
+    billing.load(CAP)
+    writer = billing.connect()
+    writer.execute(add(2, 1))
+    writer.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    billing.run(add(1, 600))
+    billing.load(CAP)
+    with pytest.raises(psycopg.errors.SerializationFailure):
+        writer.execute(add(1, 600))
+
+
+def test_generated_columns(site):
+    site.run("""CREATE TABLE t (n int, d date, copy int, g int GENERATED ALWAYS AS (
+                    CASE WHEN d > '2020-01-31' THEN n * 2 END) STORED)""")
+    copied = rule("t", "copied", target="copy", value="g", mode="correct")
+    site.load(copied)
+    put = "INSERT INTO t (n, d) VALUES (1, '2024-01-01') RETURNING copy"
+    assert site.connect(options="-c DateStyle=German").execute(put).fetchone() == (2,)
+    for change in ["DROP EXPRESSION"] + ["SET EXPRESSION AS (n * 3)"] * ("18" in site.form):
+        assert site.value(put) == 2
+        with site.conn.transaction(force_rollback=True):
+            site.run(f"ALTER TABLE t ALTER g {change}")
+            assert problems(site, copied)
+            with raises("55000") as caught:
+                site.run(put)
+            assert "column g AS" in caught.text
+
+
+def test_enum_labels(site):
+    site.run("CREATE TYPE state AS ENUM ('open', 'paid'); CREATE TABLE t (s state)")
+    site.load(rule("t", "unpaid", check="s != 'paid'"))
+    site.run("INSERT INTO t VALUES ('open')")
+    site.connect().execute("ALTER TYPE state ADD VALUE 'late'")
+    site.run("INSERT INTO t VALUES ('late')")
+    site.connect().execute("ALTER TYPE state RENAME VALUE 'paid' TO 'settled'")
+    assert_stopped(site, "INSERT INTO t VALUES ('settled')", "unpaid", "'paid' in public.state")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("ALTER TABLE b DETACH PARTITION b_1", "every partition"),
+        ("DROP TABLE b_1 CASCADE", "column a_id"),
+        ("DROP TABLE b_2", "every partition"),
+        (
+            "UPDATE loose SET k = 7; ALTER TABLE b ATTACH PARTITION loose DEFAULT",
+            "as public.loose did",
+        ),
+        ("ALTER TABLE b_more ATTACH PARTITION loose DEFAULT", "as public.loose did"),
+        ("CREATE UNLOGGED TABLE b_3 PARTITION OF b FOR VALUES IN (3)", "only logged"),
+    ],
+)
+def test_partitions_that_bring_or_take_rows(site, change, cause):
+    site.run(f"{PARTED}; INSERT INTO loose VALUES (1, 5)")
+    site.load(COUNTED)
+    site.run("CREATE TABLE b_2 PARTITION OF b FOR VALUES IN (2)")
+    site.run("INSERT INTO b VALUES (1, 1), (1, 2); UPDATE a SET n = 0")
+    assert site.connect().execute("UPDATE a SET n = 0 RETURNING n").fetchone() == (2,)
+    site.connect().execute(change)
+    assert_stopped(site, "UPDATE a SET n = 0", "counted", cause)
+    assert problems(site, COUNTED)
+
+
+def test_a_new_script_takes_the_partitions_as_they_are(site):
+    site.run(f"{PARTED}; INSERT INTO loose VALUES (1, 7)")
+    site.load(COUNTED)
+    site.run("ALTER TABLE b ATTACH PARTITION loose DEFAULT")
+    assert_stopped(site, "INSERT INTO loose VALUES (1, 7)", "counted", "came with rows")
+    site.load(COUNTED)
+    assert [found["rule"] for found in site.violations()] == ["counted"]
+    site.run("INSERT INTO loose VALUES (1, 7)")
+    assert (site.value("SELECT n FROM a"), problems(site, COUNTED)) == (2, [])
+
+
+def test_partitions_may_go_where_no_rule_would_notice(site):
+    site.run(PARTED)
+    site.load(rule("b", "known", check="exists(a_id)"))
+    site.run("INSERT INTO b VALUES (1, 1); DROP TABLE b_1")
+    site.run("CREATE TABLE b_2 PARTITION OF b FOR VALUES IN (2); INSERT INTO b VALUES (1, 2)")
+    assert names(site.refused("INSERT INTO b VALUES (NULL, 2)")) == ["known"]
+
+
+def test_the_schema_is_looked_at_once_for_each_plan(billing):
+    billing.load(TOTAL)
+    billing.admin.execute("ALTER ROLE owner SET track_functions = 'pl'")
+    writer = billing.connect()
+    calls = "SELECT pg_stat_get_xact_function_calls('srml_rules_require_schema'::regproc)"
+    with writer.transaction():
+        for _ in range(3):
+            writer.execute(add(1, 1))
+        before = writer.execute(calls).fetchone()
+        for _ in range(10):
+            writer.execute(add(1, 1))
+        assert writer.execute(calls).fetchone() == before > (0,)
+
+
+def test_a_writer_who_may_only_insert_is_stopped_too(site):
+    site.run("""CREATE TABLE t (n int, twice int) PARTITION BY LIST (n);
+                CREATE TABLE t_rest PARTITION OF t DEFAULT""")
+    site.load(rule("t", "doubled", target="twice", value="n * 2", mode="correct"))
+    site.admin.execute("CREATE ROLE clerk LOGIN; GRANT INSERT ON t TO clerk")
+    clerk = site.connect("clerk")
+    clerk.execute("INSERT INTO t VALUES (1)")
+    assert site.value("SELECT twice FROM t") == 2
+    site.run("ALTER TABLE t RENAME twice TO double")
+    with raises("55000"):
+        clerk.execute("INSERT INTO t VALUES (1)")
