@@ -60,6 +60,7 @@ BEGIN
                       OR to_regproc('srml.' || srml._built_from(ruleset)) IS NOT NULL) THEN
         RETURN ruleset;  -- The dump brings its triggers too.
     END IF;
+    PERFORM set_config('srml.writers_path', to_json(search_path)::text, true);  -- For a warning.
     ruleset.changed_by := current_user;
     ruleset.changed_at := now();
     ruleset._build := gen_random_uuid();

@@ -63,7 +63,10 @@ BEGIN
         EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)),
         EXISTS (SELECT FROM pg_constraint k WHERE conrelid = c.oid AND condeferrable AND
                 regexp_replace(pg_get_constraintdef(k.oid), ' DEFERRABLE( INITIALLY DEFERRED)?$', '')
-                    = ANY (binding.supports))), 'UTF8')), 'hex')
+                    = ANY (binding.supports)),
+        EXISTS (SELECT FROM pg_constraint k WHERE conrelid = c.oid AND contype = 'f'
+                AND to_jsonb(k) @> '{"conenforced": false}'
+                AND pg_get_constraintdef(k.oid) <> ALL (binding.supports))), 'UTF8')), 'hex')
     FROM pg_class c WHERE c.oid = binding.relation;
 END
 $$;
@@ -89,11 +92,31 @@ AS $python$ schema_changes.follow $python$;
 COMMENT ON FUNCTION srml._rebind IS 'Binds rule sets again after a schema change, or refuses it';
 REVOKE ALL ON FUNCTION srml._rebind FROM PUBLIC;
 
-CREATE OR REPLACE FUNCTION srml._follow(builds uuid[], refilled oid[]) RETURNS void
+-- A transaction that drops a key which rules need has until its commit to add it again. Meanwhile it
+-- holds the tables' exclusive locks, and the old triggers stay. No row outlasts its transaction.
+DROP TABLE IF EXISTS srml._postponed;
+CREATE UNLOGGED TABLE srml._postponed (
+    builds uuid[], refilled oid[], keys text[], written numeric, round integer);
+COMMENT ON TABLE srml._postponed IS 'Private: rule sets that wait for a dropped key to come back';
+
+CREATE OR REPLACE FUNCTION srml._rows_written(builds uuid[]) RETURNS numeric
+LANGUAGE sql SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT sum(pg_stat_get_xact_tuples_inserted(part) + pg_stat_get_xact_tuples_updated(part)
+               + pg_stat_get_xact_tuples_deleted(part))
+    FROM srml._bindings b, unnest(b.relation || b.partitions) AS part
+    WHERE b.build = ANY (builds) AND current_setting('track_counts')::boolean
+$$;
+COMMENT ON FUNCTION srml._rows_written IS 'Grows when this transaction writes to their tables';
+
+-- `keys` are those that the command has dropped. If it is NULL, nothing may wait.
+CREATE OR REPLACE FUNCTION srml._follow(builds uuid[], refilled oid[], keys text[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 AS $$
 DECLARE
     rewriting constant oid[] := nullif(current_setting('srml.rewriting', true), '');
+    may_wait constant boolean := keys IS NOT NULL;
+    earlier srml._postponed;
     advice text;
 BEGIN
     IF rewriting IS NOT NULL THEN
@@ -103,21 +126,63 @@ BEGIN
             JOIN pg_attribute a ON a.attrelid = b.relation AND a.attname = ANY (b.reads)
             WHERE b.relation = ANY (rewriting) AND srml._outcome(a.xmin) = 'in progress');
     END IF;
+    FOR earlier IN DELETE FROM srml._postponed RETURNING * LOOP
+        builds := builds || earlier.builds;
+        refilled := refilled || earlier.refilled;
+        keys := earlier.keys || keys;
+        -- The triggers judged these writes as if the key were still there.
+        IF (srml._rows_written(earlier.builds) = earlier.written) IS NOT TRUE THEN
+            refilled := refilled || ARRAY(
+                SELECT relation::oid FROM srml._bindings WHERE build = ANY (earlier.builds));
+        END IF;
+    END LOOP;
     builds := ARRAY(
         SELECT b.build FROM srml._bindings b JOIN srml.rulesets s ON s._build = b.build
         WHERE s.enforcement <> 'off' AND (b.build = ANY (builds) OR b.relation = ANY (refilled)));
-    IF builds <> '{}' THEN
-        PERFORM srml._rebind(builds, refilled);
+    IF builds = '{}' THEN
+        RETURN;
     END IF;
-EXCEPTION WHEN dependent_objects_still_exist THEN  -- As in srml._load.
-    GET STACKED DIAGNOSTICS advice = PG_EXCEPTION_HINT;
-    RAISE dependent_objects_still_exist USING
-        MESSAGE = regexp_replace(SQLERRM, '^srml: ', ''), HINT = advice;
+    PERFORM srml._judge_departures(builds);
+    BEGIN
+        PERFORM srml._rebind(builds, refilled);
+    EXCEPTION WHEN dependent_objects_still_exist THEN  -- Raised anew, as in srml._load.
+        GET STACKED DIAGNOSTICS advice = PG_EXCEPTION_HINT;
+        IF may_wait AND keys <> '{}' THEN
+            SET CONSTRAINTS srml.at_commit DEFERRED;
+            INSERT INTO srml._postponed VALUES (builds, refilled, keys, srml._rows_written(builds), 0);
+            RETURN;
+        END IF;
+        RAISE dependent_objects_still_exist USING HINT = advice, MESSAGE = concat(
+            regexp_replace(SQLERRM, '^srml: ', ''),
+            '; this transaction dropped ' || nullif(array_to_string(keys, ', '), ''));
+    END;
 END
 $$;
-COMMENT ON FUNCTION srml._follow IS
+COMMENT ON FUNCTION srml._follow(uuid[], oid[], text[]) IS
     'Follows a change for these builds, and for tables whose values changed without a write';
+DROP FUNCTION IF EXISTS srml._follow(uuid[], oid[]);
 REVOKE ALL ON FUNCTION srml._follow FROM PUBLIC;
+
+CREATE OR REPLACE FUNCTION srml._at_commit() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off
+AS $$
+BEGIN
+    -- SET CONSTRAINTS ALL IMMEDIATE, which Django sends in the middle of a change, fires this too.
+    -- So it defers itself again, and only the commit goes on firing it until the rounds run out.
+    IF NEW.round < 100 THEN
+        SET CONSTRAINTS srml.at_commit DEFERRED;
+        UPDATE srml._postponed SET round = round + 1 WHERE ctid = NEW.ctid;
+    ELSE
+        PERFORM srml._follow('{}', '{}', NULL);
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION srml._at_commit IS 'Refuses a commit that leaves rules without a key they need';
+REVOKE ALL ON FUNCTION srml._at_commit FROM PUBLIC;
+CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT OR UPDATE ON srml._postponed
+DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION srml._at_commit();
+COMMENT ON TRIGGER at_commit ON srml._postponed IS 'Follows the changes that have waited';
 
 CREATE OR REPLACE FUNCTION srml._require_latest_rules() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
@@ -185,7 +250,7 @@ BEGIN
             WHERE CASE WHEN anywhere OR (b.relation || b.partitions)::oid[] && altered
                          OR called AND b.pins -> 'routines' <> '[]'
                        THEN b.shape IS DISTINCT FROM srml._shape(b) END);
-        PERFORM srml._follow(builds, '{}');
+        PERFORM srml._follow(builds, '{}', '{}');
     END IF;
 END
 $$;
@@ -198,13 +263,15 @@ DECLARE
     tables oid[];
     loosened name[];  -- The schemas that have lost an index or a constraint.
     called boolean;
+    keys text[];
     refilled oid[];
     builds uuid[];
 BEGIN
     SELECT array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
            array_agg(schema_name) FILTER (WHERE object_type IN ('index', 'table constraint')),
-           bool_or(object_type IN ('function', 'aggregate', 'operator', 'sequence', 'type'))
-    INTO tables, loosened, called FROM pg_event_trigger_dropped_objects()
+           bool_or(object_type IN ('function', 'aggregate', 'operator', 'sequence', 'type')),
+           array_agg(object_identity) FILTER (WHERE object_type = 'table constraint')
+    INTO tables, loosened, called, keys FROM pg_event_trigger_dropped_objects()
     WHERE NOT is_temporary AND schema_name <> 'srml';
     -- Our own tables may be going too.
     IF (tables IS NULL AND loosened IS NULL AND called IS NOT TRUE)
@@ -224,7 +291,7 @@ BEGIN
             WHEN n.nspname = ANY (loosened) THEN NOT srml._supports(b.relation) @> b.supports END
            OR CASE WHEN called AND b.pins -> 'routines' <> '[]'
                    THEN b.shape IS DISTINCT FROM srml._shape(b) END);
-    PERFORM srml._follow(builds, refilled);
+    PERFORM srml._follow(builds, refilled, CASE WHEN tables IS NULL THEN keys END);
     DELETE FROM srml._bindings b
     WHERE b.relation = ANY (tables) AND NOT EXISTS (SELECT FROM pg_class WHERE oid = b.relation);
 END
@@ -263,3 +330,6 @@ EXECUTE FUNCTION srml._on_change();
 COMMENT ON EVENT TRIGGER srml_change IS 'Keeps rules in step with the tables that they read';
 CREATE EVENT TRIGGER srml_drop ON sql_drop EXECUTE FUNCTION srml._on_drop();
 COMMENT ON EVENT TRIGGER srml_drop IS 'Keeps rules in step with the tables that they read';
+CREATE EVENT TRIGGER srml_before_drop ON ddl_command_start WHEN TAG IN ('DROP TABLE')
+EXECUTE FUNCTION srml._before_drop();
+COMMENT ON EVENT TRIGGER srml_before_drop IS 'Judges the rows of a partition that is about to go';

@@ -99,6 +99,8 @@ def run_status(args: argparse.Namespace) -> int:
             print()
             print_table(list(rows[0]), [list(row.values()) for row in rows])
         print(f"\n{counted(len(rulesets), 'rule set')}, {counted(len(drift), 'problem')}")
+        if drift:
+            print('To mend them, run "srml-pg install", and load any rule set that is left.')
         if not current:
             print('The builds differ. "srml-pg install" from the newer one upgrades the database.')
     return OK if current and not drift else VIOLATED

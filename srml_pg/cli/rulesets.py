@@ -19,6 +19,11 @@ from srml_pg.client.rulesets import ENFORCEMENTS, load
 
 _COLUMNS = ("rule", "relation", "key", "target", "found", "expected", "message")
 
+_BOUND = """
+SELECT concat(t ->> 'schema', '.', t ->> 'name')
+FROM srml.rulesets JOIN srml._recorded ON build = _build, json_array_elements(record -> 'tables') t
+WHERE name = %s ORDER BY 1"""
+
 
 def register(subparsers: Subparsers) -> None:
     loading = add_command(subparsers, "load", run_load)
@@ -47,7 +52,10 @@ def run_load(args: argparse.Namespace) -> int:
             " FROM srml.rulesets r WHERE name = %s",
             [args.name],
         )
+        tables = ", ".join(table for (table,) in conn.execute(_BOUND, [args.name]))
     print(printable(f'Loaded "{args.name}": {counted(rules, "rule")}, enforcement = {enforcement}'))
+    if tables:
+        print(printable(f"Tables: {tables}"))
     return OK
 
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from psycopg.errors import ObjectNotInPrerequisiteState
+from psycopg.errors import InsufficientPrivilege, ObjectNotInPrerequisiteState
 
 from srml_pg.client.connections import Connection, atomically, run_script
 from srml_pg.client.resources import Release, this_release
-from srml_pg.client.script import install_script, uninstall_script
+from srml_pg.client.script import install_script, step, uninstall_script
 from srml_pg.plan.quoting import literal
 
 # The owner is checked because anyone with CREATE on the database can make a schema of this name,
 # and its functions would then run with the rights of whoever asks.
 _PRESENCE = """
-SELECT EXISTS (SELECT FROM pg_catalog.pg_extension WHERE extname = 'srml')
+SELECT EXISTS (SELECT FROM pg_catalog.pg_extension WHERE extname = 'srml'),
+       pg_catalog.has_schema_privilege(n.oid, 'USAGE')
 FROM pg_catalog.pg_proc p
 JOIN pg_catalog.pg_namespace n ON n.oid = p.pronamespace
 JOIN pg_catalog.pg_roles r ON r.oid = p.proowner
@@ -35,6 +36,11 @@ def installation(conn: Connection) -> Installation | None:
         functions = cursor.execute(_PRESENCE).fetchall()
         if len(functions) != 2:
             return None
+        if not functions[0][1]:
+            raise InsufficientPrivilege(
+                "the schema srml is closed to this role, as after a restore with --no-acl;"
+                ' run "srml-pg install" as a superuser'
+            )
         ((version, build),) = cursor.execute("SELECT srml.version(), srml._build()")
     return Installation(version, build, as_extension=functions[0][0])
 
@@ -42,7 +48,8 @@ def installation(conn: Connection) -> Installation | None:
 def install(conn: Connection, *, release: Release | None = None) -> None:
     """Install or upgrade srml, inside the caller's transaction. It takes a superuser.
 
-    Where srml came by CREATE EXTENSION, this is ALTER EXTENSION UPDATE.
+    Where srml came by CREATE EXTENSION, this is ALTER EXTENSION UPDATE. In either form it also
+    mends privileges and generated objects, as a restore or a cut-over may need.
     """
     release = release or this_release()
     with atomically(conn):
@@ -51,6 +58,8 @@ def install(conn: Connection, *, release: Release | None = None) -> None:
             run_script(conn, install_script(transaction=False, release=release))
         elif present.build != release.build:
             _update_extension(conn, present, release)
+        elif conn.info.parameter_status("is_superuser") == "on":
+            run_script(conn, step("mend") + step("rebuild"))
 
 
 def uninstall(conn: Connection, *, force: bool = False) -> None:

@@ -12,6 +12,7 @@ from srml_pg.client.resources import PACKAGE, Release, this_release
 from srml_pg.plan.quoting import dollar_quoted, literal
 
 _PYTHON_BODY = re.compile(r"\$python\$\s*([\w.]+)\s*\$python\$")
+_CLOSED = re.compile(r"^REVOKE ALL ON FUNCTION srml\.(\w+) FROM PUBLIC;", re.MULTILINE)
 _CALL = """$python$
 call = GD.get("srml engine {build}") or GD[plpy.execute("SELECT srml._boot()")[0]["_boot"]]
 return call("{target}", args)
@@ -49,6 +50,7 @@ def contents(release: Release) -> list[str]:
         statements = dollar_quoted("\n" + text)
         once = step("migration", NUMBER=str(numbers[name]), NAME=literal(name), SQL=statements)
         parts.append(f"-- migrations/{name}\n{once}")
+    parts.append(step("migrated", LAST_MIGRATION=last))
     boot = release.engine["srml_pg/server/boot.py"].decode()
     parts.append(
         step(
@@ -62,7 +64,8 @@ def contents(release: Release) -> list[str]:
     for name, text in release.sql.items():
         linked = _PYTHON_BODY.sub(lambda body: _CALL.format(build=build, target=body[1]), text)
         parts.append(f"-- sql/{name}\n{linked}")
-    return parts
+    closed = literal("{" + ",".join(_CLOSED.findall("".join(release.sql.values()))) + "}")
+    return [*parts, step("privileges", CLOSED=closed), step("mend")]
 
 
 def assemble(release: Release, parts: list[str]) -> str:

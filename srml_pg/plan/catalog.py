@@ -151,6 +151,7 @@ def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
                 tuple(other for _, other in key["pairs"]),
                 key["firm"],
                 key["temporal"],
+                key["enforced"],
             )
             for key in found["foreign_keys"]
         ),

@@ -70,6 +70,7 @@ SELECT json_build_object(
         SELECT json_build_object(
             'name', k.conname, 'parent', ARRAY[n.nspname, p.relname],
             'temporal', coalesce((to_jsonb(k) -> 'conperiod')::bool, false),
+            'enforced', NOT to_jsonb(k) @> '{"conenforced": false}',
             'firm', k.convalidated AND NOT k.condeferrable,
             'pairs', ARRAY(
                 SELECT ARRAY[a.attname, b.attname]

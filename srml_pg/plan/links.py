@@ -20,7 +20,7 @@ def by_foreign_keys(parent: Table, child: Table) -> list[Link]:
             [child.column(name) for name in key.columns],
             key,
         )
-        for key in sorted(keys, key=lambda key: not key.firm)
+        for key in sorted(keys, key=lambda key: (not key.firm, not key.enforced))
     )
     return list(dict.fromkeys(links))
 
@@ -82,4 +82,6 @@ def _link(
     # Sorted, so that links to the same key are equal however they were written, and share locks.
     pairs = sorted(zip(parent_key, child_key, strict=True), key=lambda pair: pair[0].name)
     parents, children = zip(*pairs, strict=True)
-    return Link(parent, parents, child, children, key.name if key else None, bool(key and key.firm))
+    # A key with a PERIOD keeps its name in any case, by which `require_one_parent` refuses it.
+    constraint = key.name if key and (key.enforced or key.temporal) else None
+    return Link(parent, parents, child, children, constraint, bool(key and key.firm))

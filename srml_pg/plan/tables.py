@@ -61,6 +61,8 @@ class ForeignKey:
     """Validated and not deferrable, so no row is ever without its parent."""
     temporal: bool = False
     """Its last column is a PERIOD, which must be covered and need not be equal."""
+    enforced: bool = True
+    """Otherwise it only says which rows belong together, as a declared reference does."""
 
 
 @dataclass(frozen=True)

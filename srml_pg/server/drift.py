@@ -21,7 +21,8 @@ Problem = tuple[str | None, str | None, str, str]
 _OWN_TRIGGERS = """
 SELECT w.name, CASE WHEN f.enabled IS NULL THEN 'missing' ELSE 'disabled' END AS problem
 FROM unnest(ARRAY['~stamp', 'load', 'authorize', 'queue',
-                  'srml_change', 'srml_drop', 'srml_rewrite', 'srml_tamper']) AS w(name)
+                  'srml_change', 'srml_drop', 'srml_rewrite', 'srml_tamper',
+                  'srml_before_drop']) AS w(name)
 LEFT JOIN (SELECT evtname, evtenabled FROM pg_event_trigger UNION ALL
            SELECT tgname, tgenabled FROM pg_trigger WHERE tgrelid = 'srml.rulesets'::regclass
           ) AS f(name, enabled) ON f.name = w.name
@@ -57,6 +58,8 @@ def drift() -> list[Problem]:
     problems: list[Problem] = [
         (None, None, f"trigger {row['name']}", row["problem"]) for row in query(_OWN_TRIGGERS)
     ]
+    wrong = query("SELECT object, problem FROM srml._wrong_privileges()")
+    problems += ((None, None, row["object"], row["problem"]) for row in wrong)
     in_force = "srml.rulesets WHERE enforcement <> 'off' ORDER BY name"
     sql = f"SELECT {stored_rulesets.COLUMNS} FROM {in_force}"
     rows = [Stored(**found) for found in query(sql)]

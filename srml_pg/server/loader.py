@@ -11,7 +11,7 @@ from srml_pg.plan.name_resolver import located
 from srml_pg.plan.privileges import missing_indexes
 from srml_pg.rules.model import Definition
 from srml_pg.rules.printer import show_rule
-from srml_pg.server import stored_rulesets
+from srml_pg.server import stored_rulesets, tenants
 from srml_pg.server.builder import Member, as_it_was
 from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import fetch, holds, query
@@ -94,6 +94,8 @@ def synchronize(event: str) -> None:
     for member in members:
         _warn(member, stored[member.row.name])
         _advise(member)
+        if member.row in written:
+            tenants.warn(member)
 
 
 @interruptible()

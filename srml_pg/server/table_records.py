@@ -46,6 +46,7 @@ def described(binding: Binding, table: Table) -> dict[str, Any]:
         "unique_keys": table.unique_keys,
         "indexes": table.indexes,
         "foreign_keys": [[key.columns, key.firm] for key in table.foreign_keys],
+        "not_enforced": [key.name for key in table.foreign_keys if not key.enforced],
     }
 
 
@@ -86,7 +87,11 @@ def without_later_keys(before: Any, table: Table) -> Table:
         key=unique[0] if unique else (),
         indexes=tuple(index for index in table.indexes if list(index) in before["indexes"]),
         foreign_keys=tuple(
-            replace(key, firm=key.firm and was_firm[key.columns])
+            replace(
+                key,
+                firm=key.firm and was_firm[key.columns],
+                enforced=key.enforced and key.name not in before.get("not_enforced", ()),
+            )
             for key in table.foreign_keys
             if key.columns in was_firm
         ),

@@ -13,6 +13,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.triggers import (
     after_statement,
     before_row,
+    departures,
     locks,
     log,
     queue,
@@ -51,6 +52,7 @@ def generate(plan: Plan, form: Form) -> Unit:
         _after_statement(unit, table)
         if form.evaluator:
             _rescan(unit, table)
+            departures.add_function(unit, table)
         elif table.kind == "p":
             _for_later_partitions(unit, table)
     queue_handler.add_triggers(unit)

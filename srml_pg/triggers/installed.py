@@ -114,12 +114,12 @@ def _wrong_privileges(made: Generated, found: PresentObject, owner: str) -> str 
 
 
 def hand_over(objects: Objects, made: list[Generated], owner: str) -> list[str]:
-    """Statements that close new objects to all but those who need them, and give them away.
+    """Statements that close the objects to all but those who need them, and give new ones away.
 
     Anyone who could execute a trigger function could attach it to a table of their own, and have
     it read the real ones as their owner. Default privileges may have opened more than PUBLIC's.
     """
-    form, closed = objects.form, [each for each in made if each.kind != "TYPE"]
+    form, closed = objects.form, [each for each in objects.generated if each.kind != "TYPE"]
     names = ", ".join(literal(each.name) for each in closed if each.access != "public")
     revoke = f"""
 DECLARE

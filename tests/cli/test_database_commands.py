@@ -52,7 +52,7 @@ def test_from_install_to_uninstall(cli, bare_db, file):
     assert cli(bare_db, "install")[0] == 0
     assert cli(bare_db, "load", "shop", file, "--enforcement=warn")[:2] == (
         0,
-        'Loaded "shop": 2 rules, enforcement = warn\n',
+        'Loaded "shop": 2 rules, enforcement = warn\nTables: public.item\n',
     )
     assert cli(bare_db, "check", "shop") == (0, "0 violations\n", "")
     assert cli(bare_db, "check", "shop", "--format=json") == (0, "[]\n", "")

@@ -1,10 +1,14 @@
 """pg_dump and pg_restore. tests/client/test_extension.py has more for CREATE EXTENSION."""
 
+import re
 import subprocess
 from contextlib import ExitStack
 
 import pytest
+from psycopg.errors import InsufficientPrivilege
 
+import srml_pg
+from srml_pg.client.installation import installation
 from srml_pg.client.script import install_script
 from tests.client.test_extension import server  # noqa: F401
 from tests.conftest import fresh_database
@@ -107,13 +111,46 @@ def target(server):  # noqa: F811
     [
         ("script", None),
         ("script", "--jobs=4"),
-        ("script", "--single-transaction --no-owner --no-acl"),
-        ("extension", "--jobs=4 --no-owner"),
+        ("script", "--single-transaction --no-comments"),
+        ("extension", "--jobs=4"),
     ],
 )
 def test_a_whole_dump(sources, target, pg_bin, tmp_path, route, options):
     copy(pg_bin, sources[route], target, tmp_path / "dump", restore=options and options.split())
     assert_restored(sources[route], target)
+
+
+@pytest.mark.parametrize("route", ["script", "extension"])
+def test_wrong_privileges_are_reported_and_installing_mends_them(
+    sources, target, pg_bin, tmp_path, route
+):
+    target.run("CREATE ROLE guest; ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO guest")
+    options = ["--no-acl", "--no-owner"]
+    copy(pg_bin, sources[route], target, tmp_path / "dump", restore=options)
+    found = {(re.sub(r"_g\w+", "_g", what), problem) for *_, what, problem in target.drift()}
+    assert found >= {("function srml._g", "open to PUBLIC"), ("table srml._g", "open to guest")}
+    if route == "script":
+        assert found >= {
+            ("schema srml", "closed to PUBLIC"),
+            ("function srml._load()", "open to PUBLIC"),
+            ("table srml._builds", "open to guest"),
+        }
+        with target.acting_as("guest"), pytest.raises(InsufficientPrivilege, match="pg install"):
+            installation(target.conn)
+    srml_pg.install(target.conn)
+    with target.conn.transaction(force_rollback=True), target.acting_as("guest"):
+        target.run(line(7))
+    assert_restored(sources[route], target)
+
+
+def test_installing_after_the_schema_alone(sources, target, pg_bin, tmp_path):
+    copy(pg_bin, sources["script"], target, tmp_path / "schema", ["--schema-only"])
+    srml_pg.install(target.conn)
+    assert target.broken(line(1, "NULL", qty=0)) == ["positive"]
+    ledger = "SELECT number, name FROM srml._migrations"
+    assert target.rows(ledger) == sources["script"].rows(ledger)
+    target.load(rule("line", "positive", check="qty > 1"))
+    assert target.broken(line(1, "NULL", qty=1)) == ["positive"]
 
 
 @pytest.mark.parametrize("route", ["script", "extension"])

@@ -88,3 +88,29 @@ def test_a_rule_set_that_names_its_schema_is_removed_from_any_path(tenants):
     assert is_guarded(tenants, "a")
     tenants.unload()
     assert not is_guarded(tenants, "a")
+
+
+@extension
+def test_a_load_that_leaves_a_tenant_unguarded_says_so(tenants):
+    enter(tenants, "a")
+    tenants.load(CAP)
+    enter(tenants, "b")
+    tenants.load(CAP)
+    tenants.load(CAP.replace("1000", "500"))
+    warning = (
+        'the rule set "rules" stays on a.invoice, a.line, and does not guard b.invoice, which your'
+        " search path would choose"
+    )
+    assert tenants.notices == [warning, warning]
+
+
+@extension
+def test_a_rule_set_for_each_tenant(tenants):
+    for schema in ("a", "b"):
+        enter(tenants, schema)
+        tenants.load(CAP, name=f"rules {schema}")
+    tenants.run("RESET search_path; UPDATE srml.rulesets SET xsd = xsd")
+    for schema in ("a", "b"):
+        enter(tenants, schema)
+        assert [found["ruleset"] for found in tenants.refused(add(1, 2000))] == [f"rules {schema}"]
+    assert tenants.notices == []

@@ -99,6 +99,14 @@ BEGIN
     IF to_regprocedure('srml.version()') IS NOT NULL THEN
         installed := srml.version();
     END IF;
+    -- A restore of the schema alone brings the tables and an empty ledger. Version 0.1 had one
+    -- migration, and no function to say so.
+    IF applied IS NULL AND to_regprocedure('srml._last_migration()') IS NOT NULL THEN
+        applied := srml._last_migration();
+    ELSIF applied IS NULL AND installed <> '0' THEN
+        applied := 1;
+    END IF;
+    PERFORM set_config('srml.install_migrated', coalesce(applied, 0)::text, true);
     IF applied > @LAST_MIGRATION@
         OR string_to_array(substring(installed FROM '^[0-9]+(?:[.][0-9]+)*'), '.')::int[]
          > string_to_array(substring('@VERSION@' FROM '^[0-9]+(?:[.][0-9]+)*'), '.')::int[]
