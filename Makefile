@@ -3,12 +3,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint bench soak system
+.PHONY: demo test quick lint bench soak system tools
 
 demo: .venv/.demo-installed
 	$(BIN)/srml-pg demo
 
-test: lint
+test: lint tools
 	$(BIN)/pytest -n 2
 
 # For use between commits: the language and documents whole, and the everyday paths on a server.
@@ -33,6 +33,9 @@ soak: .venv/.dev-installed
 
 system:
 	@PYTHON="$(PYTHON)" sh .ci/system-packages
+
+tools:
+	@PYTHON="$(PYTHON)" sh .ci/system-packages --tools
 
 $(BIN)/pip: | system
 	$(PYTHON) -m venv .venv
