@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from srml_pg.documents.element_filter import own_fields
@@ -17,6 +18,7 @@ from srml_pg.engine.corrections import in_dependency_order
 from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.expressions import tree as ast
 from srml_pg.rules.model import Definition, MatchPattern, Rule
+from srml_pg.xml.elements import SCHEMATRON
 
 if TYPE_CHECKING:
     from srml_pg.engine.xpath.schematron import Program
@@ -83,13 +85,20 @@ class Plan:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """The names in rules that the XSD has no place for."""
+        """The names in rules that the XSD has no place for, and rules that are passed over."""
         if self.shapes.schema is None:
             return ()
         from srml_pg.documents.name_warnings import unknown_names
 
         named = [rule for rule in self.rules if type(rule.root) is ast.NameTest]
-        return tuple(unknown_names(named, self.shapes, self.names))
+        return (*unknown_names(named, self.shapes, self.names), *self._embedded_schematron())
+
+    def _embedded_schematron(self) -> Iterator[str]:
+        files = (file for shapes in self.schemas if shapes.schema for file in shapes.schema.sources)
+        for file in () if self.programs else files:
+            for found in islice(file.root.iter(f"{{{SCHEMATRON}}}rule"), 1):
+                cause = "Schematron inside an XSD is not run; give it as a file of its own"
+                yield str(RuleSetError(cause, line=found.sourceline, source=file.name))
 
     def parse(self, text: str) -> Tree:
         root = parse(text, cancellable=self.cancellable)

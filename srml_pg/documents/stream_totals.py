@@ -174,6 +174,8 @@ class StreamTotals:
         """The path and the line of each element of the outline."""
         self._open: list[Element] = []
         self._cut: list[Element] = []
+        self._is_full = False
+        """The outline has grown too large. That matters only once a verdict is postponed."""
 
     def _prepare(self, rule: Rule) -> None:
         known = len(self._totals)
@@ -204,9 +206,15 @@ class StreamTotals:
                 judge.failures(rule, element_node(tree, element))
             except BeyondPiece:
                 postponed[element] = None
+        if postponed and self._is_full:
+            raise self._too_much(rule)
         if postponed and rule.corrects:
             self._check_unread(rule)
         return [element for element in elements if element not in postponed]
+
+    def _too_much(self, rule: Rule) -> RuleSetError:
+        why = f"besides its sums and counts it reads more than {self._limit:,} elements"
+        return cannot_stream(rule, why)
 
     def _check_unread(self, writer: Rule) -> None:
         """The other rules are judged before a postponed correction is known."""
@@ -226,7 +234,7 @@ class StreamTotals:
 
     def absorb(self, tree: Tree, before: list[Element], after: list[Element], lines: Lines) -> None:
         """Take what is needed from a piece that has been checked."""
-        if not self._totals:
+        if self._is_full or not self._totals:
             return
         twins = dict(zip(before, self._open, strict=True))
         wanted = {e for postponed in self._postponed.values() for e in postponed}
@@ -240,8 +248,9 @@ class StreamTotals:
             postponed.clear()
         if len(self._places) > self._limit:
             key = max(self._waiting, key=lambda key: len(self._waiting[key]))
-            why = f"besides its sums and counts it reads more than {self._limit:,} elements"
-            raise cannot_stream(self._rewritten[key], why)
+            if self._waiting[key]:
+                raise self._too_much(self._rewritten[key])
+            self._is_full = True
         memos = Memos()
         for each in self._totals:
             each.add(None, DocumentNode(tree), before, memos)

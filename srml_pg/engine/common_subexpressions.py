@@ -58,6 +58,15 @@ def reads_place(expr: Expr) -> bool:
     return any(map(reads_place, _split(expr)[0]))
 
 
+def reads_context(expr: Expr) -> bool:
+    """Whether it may depend on its context item, or on where that stands."""
+    if isinstance(expr, Step | tree.ContextItem | tree.Root):
+        return True
+    if isinstance(expr, Call) and expr.name in ("position", "last"):
+        return True
+    return any(map(reads_context, _split(expr)[0]))
+
+
 def _split(expr: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
     """The operands that have the expression's own context, and those that get another."""
     match expr:

@@ -63,7 +63,9 @@ def selection(pattern: Expr) -> Expr:
 
 
 def _is_rooted(pattern: Expr) -> bool:
-    return any(isinstance(parts_of(each)[0], Root | Call) for each in alternatives(pattern))
+    return any(
+        isinstance(parts_of(each)[0], Root | Call | Global) for each in alternatives(pattern)
+    )
 
 
 def with_predicates(pattern: Expr, change: Callable[[Expr, bool], Expr], last: bool = True) -> Expr:

@@ -62,9 +62,10 @@ _FLAGS_AT = {"matches": 2, "tokenize": 2, "replace": 3}
 def call(name: str, args: tuple[Expr, ...]) -> Expr:
     """The tree for a call. Raises RuleSetError for a wrong name, arity or literal pattern."""
     if name not in SIGNATURES:
-        raise RuleSetError(
-            f"the function {name}() is not supported{did_you_mean(name, SIGNATURES)}"
-        )
+        from difflib import get_close_matches  # Only failures need it.
+
+        advice = did_you_mean(name, get_close_matches(name[:100], SIGNATURES, 1, 0.85))
+        raise RuleSetError(f"the function {name}() is not supported{advice}")
     least, most = SIGNATURES[name]
     if len(args) < least or (most is not None and len(args) > most):
         wanted = f"at least {least}" if most is None else f"{least} to {most}"

@@ -82,7 +82,7 @@ class Schematron:
     keys: Mapping[str, list[tuple[Expr, Expr]]]
     """The `match` and the `use` of each `xsl:key`."""
     documents: Mapping[str, etree._Element]
-    """The root of each file that `document()` reads, by the name of the Global for it."""
+    """The root of each file that `document()` reads, or that a `let` holds, by its Global."""
     phases: Mapping[str, Phase]
     default_phase: str | None
     source: str | None

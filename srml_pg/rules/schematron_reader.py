@@ -23,7 +23,7 @@ from srml_pg.rules.rule_elements import read_rule
 from srml_pg.rules.rule_ids import with_ids
 from srml_pg.rules.schematron_model import Assertion, Context, Note, Pattern, Phase, Schematron
 from srml_pg.rules.schematron_parts import Budget, Part
-from srml_pg.xml.elements import XML_NAMESPACE, XSD, prefixes, text_of
+from srml_pg.xml.elements import XML_NAMESPACE, XSD, children, prefixes, text_of
 from srml_pg.xsd.includes import Files
 
 BINDINGS = {
@@ -157,9 +157,18 @@ class _Reader:
         name = "value" if let.kind == "let" else "select"
         if name in let.element.attrib:
             return self.expression(let, name, scope)
-        if next(let.element.iterchildren("*"), None) is not None:
-            raise let.refusal(f'<{let.kind}> with elements inside is not supported; give "{name}"')
-        return Cast("cast", tree.Literal(text_of(let.element)), "untypedAtomic", "")
+        inside, text = children(let.element), text_of(let.element)
+        if not inside:
+            return Cast("cast", tree.Literal(text), "untypedAtomic", "")
+        if inside[1:] or text.strip() or any(let.inner(e).kind for e in inside[0].iter("*")):
+            raise let.refusal(f"<{let.kind}> may hold text, or one element of plain data")
+        key, root = f"#content{len(self.documents)}", deepcopy(inside[0])
+        for element in root.iter():  # As in a stylesheet, white space alone is only layout.
+            element.tail = element.tail if (element.tail or "").strip() else None
+            if isinstance(element.tag, str) and not (element.text or "").strip():
+                element.text = None
+        self.documents[key] = root
+        return Global(key)
 
     def refuse_circles(self, definitions: Mapping[str, Expr]) -> None:
         reads = {

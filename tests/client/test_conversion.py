@@ -24,6 +24,7 @@ ASSERTS = """
     some $s in ../i satisfies $s/code > current()/code | substring(word, m) = 'x' | ../i[2][flag]
     if (flag) then m else word = 'x' | day > '2024-01-31' | matches(word, '^a') | avg(../i/m) < 3
     preceding-sibling::i[1]/n <= n | upper-case(word) = 'X' | abs(n) = floor(m) | @k is null
+    n between 1 and 5 | word || code = 'x7' | n is distinct from m | code not in (7, 9)
 """
 VALUES = [
     *(("m", "n * 4"), ("m", "coalesce(instance-value(), 2)"), ("n", "if (flag) then 2 else n")),

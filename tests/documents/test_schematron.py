@@ -178,6 +178,44 @@ def test_each_variable_is_the_nearest_of_its_name():
     assert failed(body, "<r/>", phase="p") == ["outer", "inner"]
 
 
+def test_a_variable_may_hold_data_or_start_a_context():
+    body = '<let name="codes"><codes xmlns=""> <c>A</c> <c>B</c> </codes></let>'
+    body += '<let name="some" value="(//i[@n], $codes//c)"/>'
+    body += pattern(rule("$some[. != '']", check(". = $codes/codes/c and $codes = 'AB'")))
+    assert failed(body, '<r><i n="1">A</i><i n="1">C</i><i>D</i></r>') == ["a"]
+
+
+def test_schematron_inside_an_xsd_is_not_passed_over_in_silence():
+    inside = f'<appinfo><pattern xmlns="{SCHEMATRON}">{rule("r", check("0"))}</pattern></appinfo>'
+    body = f'<annotation>{inside}</annotation><element name="r"/>'
+    rules = RuleSet.from_string(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{body}</schema>')
+    with pytest.warns(RuleSetWarning) as warned:
+        rules.validate("<r/>")
+    assert "line 1: Schematron inside an XSD is not run" in str(warned[0].message)
+
+
+@pytest.mark.parametrize("binding", ["xslt2", "xslt"])
+def test_references_that_are_looked_up_are_those_that_a_scan_finds(binding):
+    tests = [
+        *("//i[@id = current()/@ref]", "count(../i[current()/k = k]) > 3", "$all[@id = $ref][2]"),
+        *("../i[@id = number($ref)]", "../i[number(@id) = $ref]", "//i[k = $all[3]/k]/@id = $ref"),
+        *("$all/k[. = current()/@id]", "(../i[k = current()/k])[last()]/@id = @id"),
+    ]
+    lets = '<let name="all" value="//i"/>', '<let name="ref" value="@ref"/>'
+    checks = (check(test, f"t{n}") for n, test in enumerate(tests))
+    text, pick = schema(lets[0] + pattern(rule("i", lets[1], *checks)), binding), random.Random(1)
+
+    def item():
+        id, ref, *keys = (pick.choice(("", "0")) + str(pick.randrange(20)) for _ in range(4))
+        return f'<i id="{id}" ref="{ref}"><k>{"</k><k>".join(keys)}</k></i>'
+
+    document = f"<r>{''.join(item() for _ in range(50))}</r>"
+    report = RuleSet.from_string(text).validate(document, svrl=True).svrl
+    expected = Reference(text).findings(document)
+    assert findings(report.encode(), document) == expected
+    assert len({each[1] for each in expected}) == len(tests)
+
+
 def test_phases():
     body = '<phase id="one"><active pattern="a"/></phase>'
     body += "".join(pattern(rule("r", check("false()", name)), id=name) for name in "ab")

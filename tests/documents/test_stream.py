@@ -148,6 +148,12 @@ def test_a_rule_that_would_keep_every_element_is_refused():
         streamed(rules, "<r>" + '<i n="1"/>' * 100 + "</r>")
 
 
+def test_a_sum_that_stays_within_its_element_needs_no_outline():
+    rules = ruleset(on("i[@n]", 'assert="count(j) = i"'))
+    results = streamed(rules, "<r>" + '<i n="1"><i>1</i><j/></i>' * 100 + '<i n="2"/></r>')
+    assert [each.path for result in results for each in result.violations] == ["/r/i[101]"]
+
+
 def test_no_rule_may_read_a_total_that_is_corrected_at_the_end():
     rules = on("order", 'id="sum" ' + fixing("@sum", "sum(item/cost)"))
     with pytest.raises(RuleSetError, match='"part": it reads what "sum" corrects'):

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import Counter
 from functools import cache
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
@@ -19,6 +20,7 @@ from srml_pg.engine.xpath.scope import XPathScope
 from srml_pg.errors import RuleSetError
 from srml_pg.expressions.xpath_parser import StaticContext, parse_xpath
 from srml_pg.expressions.xpath_signatures import SIGNATURES
+from srml_pg.expressions.xpath_signatures import TYPES as CAST_TYPES
 from tests.saxon import processor
 
 CASES = Path(__file__).parent / "cases"
@@ -140,6 +142,34 @@ def test_random_arithmetic_gives_saxons_digits():
         text = f"({', '.join(texts[start : start + 20])})"
         # Whether a whole decimal is also an integer is left to each implementation.
         assert len({side(text).replace("integer", "decimal") for side in (ours, saxons)}) == 1, text
+
+
+ARGUMENTS = """() 0 2 -1.5 2.5e0 number(()) (1e308*10) xs:float(1.5) '' 'b' '2' true()
+    (1,2) ('a','b') @code @flag @sent note //qty (/) xs:date(@sent)
+    xs:time('10:00:00Z') xs:duration('P1M1D')
+    xs:dateTime('2024-01-31T12:00:00') xs:yearMonthDuration('P1M') xs:dayTimeDuration('PT90M')"""
+OPERATORS = "+ - * div idiv mod = < eq ge to | is except and"
+
+
+def random_call(pick):
+    """Of any function, operator or cast on any values, so mostly on the wrong ones."""
+    args = [pick.choice(ARGUMENTS.split()) for _ in range(4)]
+    name = pick.choice([n for n in SIGNATURES if not n.startswith(("current-", "key", "generate"))])
+    least, most = SIGNATURES[name]
+    call = f"{name}({', '.join(args[: pick.randint(least, most or 4)])})"
+    cast = f"xs:{pick.choice(sorted(CAST_TYPES))}({args[0]})"
+    return pick.choice((call, call, cast, f"{args[0]} {pick.choice(OPERATORS.split())} {args[1]}"))
+
+
+def test_no_value_in_the_wrong_place_raises_anything_else():
+    pick, outcomes = random.Random(1), Counter()
+    for text in (random_call(pick) for _ in range(4000)):
+        for version in (1, 2):
+            try:
+                outcomes[bool(list(map(str, computed(text, version))))] += 1
+            except (CannotCompute, RuleSetError):
+                outcomes[None] += 1
+    assert min(outcomes[True], outcomes[None]) > 1000
 
 
 def random_version_1(pick, depth=0):

@@ -8,11 +8,13 @@ from decimal import Decimal
 from typing import TypeGuard
 
 from srml_pg.client.conversion.outcome import NotCarried
+from srml_pg.engine.common_subexpressions import reads_context
 from srml_pg.engine.values import try_number
 from srml_pg.engine.xpath.functions import FUNCTIONS
 from srml_pg.engine.xpath.paths import gives_nodes
 from srml_pg.expressions import tree
 from srml_pg.expressions.parser import parse_expression
+from srml_pg.expressions.targets import parts_of
 from srml_pg.expressions.tree import Binary, Call, Expr, Filter, Path, Step
 from srml_pg.expressions.xpath_tree import ANY_NAMESPACE, Cast, For, Global, Map
 from srml_pg.limits import MAX_TEXT
@@ -150,7 +152,8 @@ class SrmlWriter:
             self._bound = outer
         if isinstance(variable, Global) and Call("current") in tree.walk(written):
             raise NotCarried("a variable outside the rule reads current()")
-        if not _reads_context(written) or not (moved or isinstance(variable, Global)):
+        is_rooted = isinstance(parts_of(written)[0], tree.Root)
+        if is_rooted or not reads_context(written) or not (moved or isinstance(variable, Global)):
             return written
         return Path(tree.Root() if isinstance(variable, Global) else Call("current"), written)
 
@@ -244,12 +247,3 @@ def _is_word(expr: Expr) -> bool:
     if isinstance(expr, tree.Series):
         return all(map(_is_word, expr.items))
     return isinstance(expr, tree.Literal) and try_number(expr.text) is None
-
-
-def _reads_context(expr: Expr) -> bool:
-    match expr:
-        case Path(inner) | Filter(inner):
-            return _reads_context(inner)
-        case Step() | tree.ContextItem() | Call("position" | "last"):
-            return True
-    return any(map(_reads_context, tree.operands(expr)))

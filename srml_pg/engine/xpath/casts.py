@@ -32,6 +32,10 @@ _is_decimal = re.compile(rf"[+-]?{_DIGITS}").fullmatch
 _is_integer = re.compile(r"[+-]?[0-9]++").fullmatch
 _is_double = re.compile(rf"[+-]?(?:{_DIGITS}(?:[eE][+-]?[0-9]++)?|INF)|NaN").fullmatch
 _is_number_1 = re.compile(rf"-?{_DIGITS}(?:[eE][+-]?[0-9]++)?").fullmatch
+_PARTS_OF_DATES = {
+    **{"gYear": r"\1", "gYearMonth": r"\1\2"},
+    **{"gMonth": r"-\2", "gMonthDay": r"-\2\3", "gDay": r"--\3"},
+}
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -117,9 +121,9 @@ def _converted(value: Atom, type: str) -> Atom | None:
     if isinstance(value, Stamp):
         if type in (value.type, "dateTime" if value.type == "date" else None):
             return value.as_type(type)
-        if type in ("gYear", "gYearMonth") and value.type != "time":
-            found = re.match(r"(-?\d+)(-\d\d)-\d\d(.*)", str(value.as_type("date")))
-            return found and found.expand(r"\1\3" if type == "gYear" else r"\1\2\3")
+        if type in _PARTS_OF_DATES and value.type != "time":
+            found = re.match(r"(-?\d+)(-\d\d)(-\d\d)(.*)", str(value.as_type("date")))
+            return found and found.expand(_PARTS_OF_DATES[type] + r"\4")
         return value.as_type(type) if value.type == "dateTime" and type in dates.FORMS else None
     if type == "boolean":
         return bool(value) and value == value

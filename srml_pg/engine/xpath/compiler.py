@@ -26,7 +26,7 @@ from srml_pg.engine.kinds import MAX_ITEMS, SEVERAL_VALUES, TOO_MANY_ITEMS, Cann
 from srml_pg.engine.navigation import are_peers, fixed_position
 from srml_pg.engine.scope import Code, Scope
 from srml_pg.engine.values import Untyped
-from srml_pg.engine.xpath import casts, comparisons, forms, paths
+from srml_pg.engine.xpath import casts, comparisons, forms, lookups, paths
 from srml_pg.engine.xpath.functions import FUNCTIONS, FUNCTIONS_1
 from srml_pg.engine.xpath.nodes import XNode, selector, tag_of
 from srml_pg.engine.xpath.operators import calculate, negate
@@ -136,7 +136,8 @@ class XPathCompiler(Compiler):
                 if not _is_absolute(expr):
                     return self._path(expr)
                 if expr not in self._absolute:  # Many assertions of a schema ask for the same.
-                    self._absolute[expr] = paths.per_document(self._path(expr))
+                    keep = paths.once if type(parts_of(expr)[0]) is Global else paths.per_document
+                    self._absolute[expr] = keep(self._path(expr))
                 return self._absolute[expr]
             case tree.Union(left, right):
                 return paths.union(self._ordered(left), self._ordered(right))
@@ -202,7 +203,11 @@ class XPathCompiler(Compiler):
                     return first
                 rest = paths.by_condition(self._code(balanced("and", terms[named:]), "truth"))
                 return lambda items, scope: rest(first(items, scope), scope)
-            return paths.by_condition(self._code(predicate, "truth"))
+            scan = paths.by_condition(self._code(predicate, "truth"))
+            if sides := lookups.key_and_probe(predicate):
+                key, probe = (self._code(side, "values") for side in sides)
+                return lookups.by_lookup(key, probe, scan)
+            return scan
         if fixed_position(predicate) or predicate == Call("last"):
             return super()._sieve(predicate)
         return paths.by_place(self._code(predicate, "items"))
@@ -347,7 +352,7 @@ class XPathCompiler(Compiler):
 
 
 def _is_absolute(expr: Expr) -> bool:
-    is_rooted = type(expr) is Path and type(parts_of(expr)[0]) is tree.Root
+    is_rooted = type(expr) is Path and type(parts_of(expr)[0]) in (tree.Root, Global)
     return is_rooted and is_closed(expr, frozenset())
 
 

@@ -132,6 +132,16 @@ def per_document(code: Code[Any]) -> Code[Any]:
     return run
 
 
+def once(code: Code[Any]) -> Code[Any]:
+    """Code whose result depends on nothing but variables of the whole schema."""
+    kept = per_document(code)
+
+    def run(item: Any, scope: Any) -> Any:
+        return kept(scope.document, scope)
+
+    return run
+
+
 def child_text(tag: str, otherwise: Code[str]) -> Code[str]:
     """The commonest operand of all, in one call where it finds one element."""
 

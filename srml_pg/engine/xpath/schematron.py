@@ -20,6 +20,7 @@ from srml_pg.engine.xpath.sequences import Items
 from srml_pg.errors import RuleSetError
 from srml_pg.expressions import match_patterns, tree
 from srml_pg.expressions.tree import Call, Expr, Message
+from srml_pg.expressions.xpath_tree import Global
 from srml_pg.rules.schematron_model import Assertion, Context, Pattern, Schematron
 
 _TOO_DEEP = "variables or keys are defined in terms of each other too deeply"
@@ -77,7 +78,14 @@ class Program:
             return Call("op:guard", (predicate,)) if guarded else predicate
 
         selection = match_patterns.selection(match_patterns.with_predicates(pattern, guard))
-        return self._compiler.program(selection, "items")
+        code = self._compiler.program(selection, "items")
+        heads = tree.walk(match_patterns.with_predicates(pattern, lambda *_: Call("true")))
+        if not any(isinstance(part, Global) for part in heads):
+            return code
+        # A variable may hold values, or the nodes of another document.
+        return lambda top, scope: [
+            n for n in code(top, scope) if isinstance(n, XNode) and n.root() is top
+        ]
 
     def _needs(self, context: Context) -> list[needed_tags.Tags]:
         return list(map(needed_tags.to_select, match_patterns.alternatives(context.pattern)))

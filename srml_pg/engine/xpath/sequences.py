@@ -80,7 +80,7 @@ def part(whole: Any, *place: Atom | None) -> Any:
     """`substring` and `subsequence`: from a position, counted from 1, and of a length."""
     if None in place:
         raise CannotCompute("no value where one is needed")
-    start, *length = (n if type(n) is int else floor(double(n) + 0.5) for n in place)
+    start, *length = (floor(double(n) + 0.5) for n in place)
     end = start + length[0] if length else math.inf
     if not start < end:  # Also for NaN.
         return whole[:0]
