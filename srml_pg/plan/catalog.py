@@ -6,6 +6,7 @@ import json
 import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from srml_pg.engine.kinds import Kind, ValueType
@@ -60,6 +61,7 @@ class Catalog:
         self._answers: dict[tuple[str, tuple[str, ...]], list[str]] = {}
         self._tables: dict[TableName, Table] = {}
         self._names: list[TableName] | None = None
+        self._by_folding: dict[object, dict[TableName, list[TableName]]] = {}
 
     def table(self, schema: str, name: str) -> Table:
         if (schema, name) not in self._tables:
@@ -76,7 +78,7 @@ class Catalog:
                 raise RuleSetError(f'"{schema}" could be schema {" or ".join(search_path)}')
         for fold in FOLDINGS:
             for place in search_path:
-                found = [t for t in self._all() if t[0] == place and fold(t[1]) == fold(name)]
+                found = self._folded(fold).get((place, fold(name)), [])
                 if len(found) > 1:
                     raise RuleSetError(f'"{written}" could be {" or ".join(map(".".join, found))}')
                 if found:
@@ -97,8 +99,7 @@ class Catalog:
 
     def described(self, query: str, *parameters: str) -> list[Any]:
         """The JSON rows of one of this package's SQL files."""
-        text = (pkgutil.get_data("srml_pg.plan", query) or b"").decode()
-        return list(map(json.loads, self._fetch(text, parameters)))
+        return list(map(json.loads, self._fetch(_text(query), parameters)))
 
     def attempt(self, sql: str, *parameters: str) -> str:
         """The one value of a query. Raises Unreadable if PostgreSQL refuses a value in it."""
@@ -126,10 +127,22 @@ class Catalog:
             self._answers[sql, parameters] = sorted(self._ask(sql, parameters))
         return self._answers[sql, parameters]
 
+    def _folded(self, fold: Callable[[str], str]) -> dict[TableName, list[TableName]]:
+        if fold not in self._by_folding:
+            self._by_folding[fold] = {}
+            for schema, name in self._all():
+                self._by_folding[fold].setdefault((schema, fold(name)), []).append((schema, name))
+        return self._by_folding[fold]
+
     def _all(self) -> list[TableName]:
         if self._names is None:
             self._names = sorted(tuple(json.loads(row)) for row in self._fetch(_RELATIONS, ()))
         return self._names
+
+
+@cache
+def _text(file: str) -> str:
+    return (pkgutil.get_data("srml_pg.plan", file) or b"").decode()
 
 
 def _table(schema: str, name: str, found: dict[str, Any]) -> Table:

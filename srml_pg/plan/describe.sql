@@ -1,4 +1,6 @@
 -- One table, as JSON. $1 is its schema and $2 its name. Run with search_path = pg_catalog.
+-- It runs for every table of a rule set. OFFSET 0 makes it follow indexes, where a plan that was made
+-- for a small catalog would read all of one that has grown.
 WITH RECURSIVE rel AS (
     SELECT c.*, c.tableoid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE n.nspname = $1::text AND c.relname = $2::text
@@ -7,11 +9,11 @@ WITH RECURSIVE rel AS (
     WHERE a.attnum > 0 AND NOT a.attisdropped
     UNION ALL
     SELECT d.attnum, t.typbasetype, greatest(d.modifier, t.typtypmod)
-    FROM typed d JOIN pg_type t ON t.oid = d.type WHERE t.typtype = 'd'
+    FROM typed d, LATERAL (SELECT * FROM pg_type WHERE oid = d.type OFFSET 0) t WHERE t.typtype = 'd'
 ), part AS (
     SELECT c.oid, n.nspname, c.relname, c.relkind, c.relpersistence
-    FROM rel, pg_partition_tree(rel.oid) p
-    JOIN pg_class c ON c.oid = p.relid JOIN pg_namespace n ON n.oid = c.relnamespace
+    FROM rel, pg_partition_tree(rel.oid) p, LATERAL (SELECT * FROM pg_class WHERE oid = p.relid OFFSET 0) c
+    JOIN pg_namespace n ON n.oid = c.relnamespace
 ), indexed AS (
     SELECT i.indisprimary, c.relname,
            i.indisunique AND i.indimmediate AND i.indexprs IS NULL
@@ -84,16 +86,17 @@ SELECT json_build_object(
         ORDER BY k.conname),
     'referenced_by', ARRAY(
         SELECT DISTINCT ARRAY[n.nspname, c.relname]
-        FROM pg_constraint k JOIN pg_class c ON c.oid = k.conrelid
-        JOIN pg_namespace n ON n.oid = c.relnamespace
-        WHERE k.confrelid = rel.oid AND k.contype = 'f' AND k.conparentid = 0 ORDER BY 1),
+        FROM pg_depend d, LATERAL (SELECT * FROM pg_constraint WHERE oid = d.objid OFFSET 0) k
+        JOIN pg_class c ON c.oid = k.conrelid JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE (d.refclassid, d.refobjid, d.classid) = (rel.tableoid, rel.oid, 'pg_constraint'::regclass)
+          AND k.confrelid = rel.oid AND k.contype = 'f' AND k.conparentid = 0 ORDER BY 1),
     'persistence', ARRAY(
         SELECT relpersistence FROM part WHERE relkind = 'r'
         UNION SELECT rel.relpersistence WHERE rel.relkind = 'r' ORDER BY 1),
     'partition_key', ARRAY(
         SELECT DISTINCT a.attname FROM part JOIN pg_attribute a ON a.attrelid = part.oid
         JOIN pg_depend d ON (d.classid, d.objid, d.objsubid) = (rel.tableoid, part.oid, a.attnum)
-        WHERE d.deptype = 'i' ORDER BY 1),
+        WHERE rel.relkind = 'p' AND d.deptype = 'i' ORDER BY 1),
     'partitions', ARRAY(
         SELECT ARRAY[nspname::text, relname::text, relkind::text] FROM part
         WHERE oid <> rel.oid ORDER BY nspname, relname)

@@ -30,22 +30,37 @@ FORMAT = [[name, *(f.name for f in fields(kind))] for name, kind in sorted(_CLAS
 """Stored beside a plan, so that an engine whose classes differ refuses to read it."""
 
 
+_PLAIN = {str, int, bool, type(None)}
+_SHARED = {tables.Table, checks.Link}
+_FIELDS = {
+    kind: [None if f.name == "line" else f.name for f in fields(kind)] for kind in _CLASSES.values()
+}
+"""Without `line`: a rule that has only moved in its file must leave the triggers alone."""
+
+
 def freeze(plan: Plan) -> list[Any]:
     """Flat entries, each referring to earlier ones by place. The last is the plan."""
     entries: list[Any] = []
-    places: dict[str, int] = {}
-    shared: dict[tables.Table | checks.Link, int] = {}
+    places: dict[object, int] = {}
+    shared: dict[object, int] = {}
+    seen: dict[int, tuple[int, object]] = {}
 
     def add(value: Any) -> int:
-        if not isinstance(value, tables.Table | checks.Link):
-            return append(value)
+        kind = type(value)
+        if kind in _PLAIN:
+            return places.get((kind, value)) or place(value, (kind, value))
+        if kind not in _SHARED:
+            if id(value) not in seen:
+                seen[id(value)] = append(value), value  # Kept, so that its id is not used again.
+            return seen[id(value)][0]
         if value not in shared:
             shared[value] = append(_slim(value, plan))
         return shared[value]
 
     def append(value: Any) -> int:
-        if is_dataclass(value):
-            entry = [type(value).__name__, *(add(getattr(value, f.name)) for f in fields(value))]
+        if (names := _FIELDS.get(type(value))) is not None:
+            parts = [getattr(value, name) if name else None for name in names]
+            entry = [type(value).__name__, *map(add, parts)]
         elif isinstance(value, frozenset):
             entry = ["frozenset", *map(add, sorted(value, key=repr))]
         elif isinstance(value, dict):
@@ -55,11 +70,14 @@ def freeze(plan: Plan) -> list[Any]:
         elif isinstance(value, Decimal | kinds.Kind):
             entry = [type(value).__name__, add(str(value))]
         else:
-            entry = value
-        place = places.setdefault(json.dumps(entry), len(entries))
-        if place == len(entries):
+            return place(value, json.dumps(value))
+        return place(entry, tuple(entry))
+
+    def place(entry: Any, key: object) -> int:
+        found = places.setdefault(key, len(entries))
+        if found == len(entries):
             entries.append(entry)
-        return place
+        return found
 
     add(plan)
     return entries

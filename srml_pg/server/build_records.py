@@ -41,8 +41,7 @@ def _bindings(member: Member) -> Iterator[dict[str, Any]]:
         for name, before in table_records.tables(member.record).items():
             yield {"relation": regclass(*name), "pins": before, "reads": [], "partitions": []}
         return
-    for table in member.binding.tables:
-        description = table_records.described(member.binding, table)
+    for table, description in table_records.described(member.binding).items():
         yield {
             "relation": regclass(table.schema, table.name),
             "pins": description,
@@ -54,7 +53,7 @@ def _bindings(member: Member) -> Iterator[dict[str, Any]]:
 def _rules(group: Group, member: Member) -> Iterator[dict[str, Any]]:
     checks = member.binding.checks if member.binding else ()
     bound = {check.id: check for check in checks if isinstance(check, BoundRule)}
-    slow = {c: why for _, unit in group.units for c, why in unit.verdicts.slow.items()}
+    slow = {c: why for b in group.blueprints for c, why in zip(b.plan.checks, b.slow, strict=True)}
     in_force = member.row.enforcement != "off"
     for position, rule in enumerate(member.parsed.definition.rules):
         check = bound.get(rule.id)
@@ -75,7 +74,7 @@ def _rules(group: Group, member: Member) -> Iterator[dict[str, Any]]:
                 part if isinstance(part, str) else f"#{{{show_for(part, rule.target)}}}"
                 for part in parts
             ),
-            "path": ("python" if check in slow else "sql") if in_force else None,
+            "path": ("python" if check and slow.get(check) else "sql") if in_force else None,
             "reason": slow.get(check) if check else member.unbound,
         }
     definition = member.parsed.definition

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import count
 from typing import Any
@@ -18,29 +18,35 @@ from srml_pg.plan.plan import Plan, by_linked_tables
 from srml_pg.plan.privileges import by_owner, require_access
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.serializer import FORMAT, freeze
-from srml_pg.plan.tables import Table
 from srml_pg.rows.evaluator import Evaluation
-from srml_pg.server import stored_rulesets, table_records
+from srml_pg.server import receipts, stored_rulesets, table_records
+from srml_pg.server.cancellation import checkpoint
 from srml_pg.server.database import fetch, query, texts
+from srml_pg.server.receipts import Receipt
 from srml_pg.server.stored_rulesets import Parsed, Stored
 from srml_pg.triggers.generate import generate
 from srml_pg.triggers.objects import Form, digest
 from srml_pg.triggers.unit import Unit
 
 TABLES = """
-SELECT c.oid FROM json_array_elements($1::json) AS t, pg_class c
-JOIN pg_namespace n ON n.oid = c.relnamespace
-WHERE n.nspname = (t ->> 0)::name AND c.relname = (t ->> 1)::name"""
-"""The tables that `$1` lists by schema and name."""
+SELECT found.oid FROM json_array_elements($1::json) AS t, LATERAL (
+    SELECT c.oid FROM pg_class c WHERE c.relname = (t ->> 1)::name
+      AND c.relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = (t ->> 0)::name)
+    OFFSET 0) AS found"""
+"""The tables that `$1` lists by schema and name. OFFSET 0 keeps it from reading all of pg_class."""
 
 GENERATED = "'^_g[0-9a-f]{7}_'"
 """Matches the name of each generated object: six digits for its owner, then one for warn mode."""
 
+ATTACHED = f"""({TABLES}) AS c,
+LATERAL (SELECT DISTINCT tgfoid FROM pg_trigger WHERE tgrelid = c.oid) AS t,
+LATERAL (SELECT proname, pronamespace, proowner FROM pg_proc WHERE oid = t.tgfoid OFFSET 0) AS p
+WHERE p.pronamespace = 'srml'::regnamespace AND p.proname ~ {GENERATED}"""
+"""The generated functions `p` that triggers on those tables call."""
+
 _PREFIXES = f"""
 SELECT DISTINCT json_build_array(left(p.proname, 8), pg_get_userbyid(p.proowner))::text
-FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
-WHERE t.tgrelid IN ({TABLES}) AND p.pronamespace = 'srml'::regnamespace
-  AND p.proname ~ {GENERATED} ORDER BY 1"""
+FROM {ATTACHED} ORDER BY 1"""
 
 _SHARING = f"""
 SELECT {stored_rulesets.COLUMNS} FROM srml.rulesets WHERE enforcement <> 'off' AND _build IN (
@@ -69,6 +75,63 @@ class Member:
 
 
 @dataclass(eq=False)
+class Blueprint:
+    """All that the objects of one plan are generated from."""
+
+    owner: str
+    plan: Plan
+    form: Form
+    """Without its evaluator, whose name is not known yet."""
+    engine: str
+    receipt: Receipt | None = None
+    """Shows that the objects are in place."""
+
+    @cached_property
+    def _entries(self) -> list[Any]:
+        return freeze(self.plan)
+
+    @cached_property
+    def receipt_name(self) -> str:
+        """It hashes the frozen plan, and all that freezing leaves out of tables and links."""
+        walks = (walk for c in self.plan.checks for walk in (*c.reads, *c.message_reads) if walk)
+        links = [walk[-1].link for walk in walks]
+        # Equal tables may yet differ, since each rule set can declare a key of its own.
+        tables = [check.table for check in self.plan.checks] + list(self.form.peers)
+        tables += (table for link in links for table in (link.parent, link.child))
+        whole = [
+            [getattr(t, f.name) for f in fields(t)] for t in {id(t): t for t in tables}.values()
+        ]
+        rest = sorted(set(map(repr, whole))), [(link.constraint, link.firm) for link in links]
+        inputs = digest(self.engine, self.owner, self.form, self._entries, rest, length=32)
+        return f"{self.form.prefix}_receipt_{inputs}"
+
+    @cached_property
+    def unit(self) -> Unit:
+        checkpoint()
+        images = Evaluation(self.plan, fetch).images
+        frozen = json.dumps({"format": FORMAT, "entries": self._entries, "images": images})
+        holder = f"{self.form.prefix}_plan_{digest(frozen, length=16)}"
+        unit = generate(self.plan, replace(self.form, evaluator=holder))
+        note = f"The rules of {', '.join(sorted({check.ruleset for check in self.plan.checks}))}"
+        body = f"BEGIN RETURN {literal(frozen)}; END"
+        unit.objects.function(
+            holder, "() RETURNS text", ["STABLE"], body, note, "public", wrap=False
+        )
+        return unit
+
+    @property
+    def names(self) -> list[str]:
+        return self.receipt.names if self.receipt else [m.name for m in self.unit.objects.generated]
+
+    @property
+    def slow(self) -> list[str | None]:
+        """For each check, why it needs Python."""
+        if self.receipt:
+            return self.receipt.slow
+        return [self.unit.verdicts.slow.get(check) for check in self.plan.checks]
+
+
+@dataclass(eq=False)
 class Group:
     """Rule sets that share tables. Their corrections are ordered together, and one error reports
     the violations of all."""
@@ -81,8 +144,8 @@ class Group:
         return {t for m in self.members if m.row.enforcement != "off" for t in m.tables}
 
     @cached_property
-    def units(self) -> list[tuple[str, Unit]]:
-        """For each set of linked tables, owner and enforcement: the owner, and what runs as it.
+    def blueprints(self) -> list[Blueprint]:
+        """One for each set of linked tables, owner and enforcement.
 
         Tables that no rule links get objects of their own, so that a change to one leaves the
         others alone.
@@ -90,32 +153,46 @@ class Group:
         prefixes = dict(map(json.loads, fetch(_PREFIXES, [json.dumps(list(self.tables))])))
         members = {m.row.name: m for m in self.members if m.row.enforcement != "off"}
         checks = [check for m in members.values() if m.binding for check in m.binding.checks]
-        units = []
+        (engine,), use_sql, found = fetch("SELECT srml._build()", ()), uses_sql(), []
         for linked in by_linked_tables(checks):
+            checkpoint()
             peers = Plan(linked).tables
             for warns in (False, True):
                 chosen = [c for c in linked if _warns(c, members[c.ruleset]) == warns]
                 for owner, own in by_owner(chosen).items():
-                    sources = [
-                        m for m in members.values() if any(c.ruleset == m.row.name for c in own)
-                    ]
-                    logged = tuple(m.row.name for m in sources if m.row.log_corrections)
-                    plan = Plan(own, warns, logged)
+                    # Only the plan's own rule sets may decide where its triggers look for names.
+                    rows = [members[name].row for name in sorted({c.ruleset for c in own})]
+                    path = tuple(schema for row in rows for schema in row.search_path)
+                    plan = Plan(own, warns, tuple(row.name for row in rows if row.log_corrections))
                     require_access(plan, owner, fetch)
                     prefix = f"{_prefix(owner, prefixes)}{warns:d}"
-                    units.append((owner, _unit(plan, prefix, sources, peers)))
-        return units
+                    form = Form("srml", prefix, "_", None, use_sql, path, peers)
+                    found.append(Blueprint(owner, plan, form, engine))
+        valid = receipts.valid([each.receipt_name for each in found])
+        for each in found:
+            each.receipt = valid.get(each.receipt_name)
+        return found
+
+    @property
+    def units(self) -> list[tuple[str, Unit]]:
+        """Each owner, and what runs as it. This generates them all, which takes time."""
+        return [(each.owner, each.unit) for each in self.blueprints]
+
+    @property
+    def unproven(self) -> list[tuple[str, Unit]]:
+        """Those of `units` that may differ from what is in the database."""
+        return [(each.owner, each.unit) for each in self.blueprints if not each.receipt]
 
     @cached_property
     def sources(self) -> list[str]:
         """The functions that tell a restore which rule sets have their triggers already."""
-        in_force = list({c.ruleset for _, unit in self.units for c in unit.plan.checks})
+        in_force = list({c.ruleset for each in self.blueprints for c in each.plan.checks})
         return fetch(_SOURCES, [json.dumps(in_force)])
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
-        generated = (made for _, unit in self.units for made in unit.objects.generated)
-        return [*(made.name for made in generated), *self.sources]
+        made = (name for each in self.blueprints for name in (*each.names, each.receipt_name))
+        return [*made, *self.sources]
 
     @cached_property
     def digest(self) -> str:
@@ -144,6 +221,7 @@ def build(members: Iterable[Member], catalog: Catalog, replaced: Iterable[str] =
 
 
 def _bind(member: Member, catalog: Catalog) -> None:
+    checkpoint()
     row, earlier = member.row, table_records.pins(member.record, frozen=member.frozen)
     try:
         with located(None, row.name):
@@ -157,18 +235,15 @@ def _bind(member: Member, catalog: Catalog) -> None:
 
 
 def _connected(members: Iterable[Member]) -> list[list[Member]]:
-    groups: list[list[Member]] = []
+    groups: list[tuple[set[TableName], list[Member]]] = []
     for member in members:
-        joined = [
-            group
-            for group in groups
-            if "off" not in (member.row.enforcement, group[0].row.enforcement)
-            and any(member.tables & other.tables for other in group)
-        ]
-        groups = [group for group in groups if not any(group is other for other in joined)]
-        merged = [member, *(other for group in joined for other in group)]
-        groups.append(sorted(merged, key=lambda each: each.row.name))
-    return groups
+        tables, merged = Group([member]).tables, [member]
+        apart = [group for group in groups if tables.isdisjoint(group[0])]
+        for shared, others in [group for group in groups if not tables.isdisjoint(group[0])]:
+            tables |= shared
+            merged += others
+        groups = [*apart, (tables, sorted(merged, key=lambda each: each.row.name))]
+    return [group for _, group in groups]
 
 
 def _prefix(owner: str, in_use: dict[str, str]) -> str:
@@ -184,21 +259,6 @@ def _prefix(owner: str, in_use: dict[str, str]) -> str:
 def _warns(check: Check, member: Member) -> bool:
     only_warns = isinstance(check, BoundRule) and check.rule.severity == "warning"
     return only_warns or member.row.enforcement == "warn"
-
-
-def _unit(plan: Plan, prefix: str, members: list[Member], peers: tuple[Table, ...]) -> Unit:
-    """`members` are the plan's own. No other may decide where its triggers look for names."""
-    path = tuple(schema for member in members for schema in member.row.search_path)
-    images = Evaluation(plan, fetch).images
-    frozen = json.dumps({"format": FORMAT, "entries": freeze(plan), "images": images})
-    holder = f"{prefix}_plan_{digest(frozen, length=16)}"
-    unit = generate(plan, Form("srml", prefix, "_", holder, uses_sql(), path, peers))
-    names = ", ".join(member.row.name for member in members)
-    body = f"BEGIN RETURN {literal(frozen)}; END"
-    unit.objects.function(
-        holder, "() RETURNS text", ["STABLE"], body, f"The rules of {names}", "public", wrap=False
-    )
-    return unit
 
 
 def uses_sql() -> bool:

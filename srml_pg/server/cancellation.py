@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gc
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
 from types import FrameType
@@ -20,8 +20,18 @@ PATIENCE = 1.0
 _GENERATOR = 0x20  # inspect.CO_GENERATOR
 
 
+_checkpoints: list[Callable[[], None]] = []
+
+
 def poll() -> None:
     plpy.execute("SELECT 1")
+
+
+def checkpoint() -> None:
+    """Polls between two pieces of work, so that many short ones do not count as one long one."""
+    tick()
+    for restart in _checkpoints:
+        restart()
 
 
 @contextmanager
@@ -32,6 +42,7 @@ def interruptible() -> Iterator[None]:
     timeout is set this begins only once the work has proved long, which the collector notices.
     """
     cancels: list[Exception] = []
+    outer, begun = sys.gettrace(), monotonic()
 
     def on_call(frame: FrameType, event: str, argument: object) -> None:
         # A generator may be running only to be discarded, and Python would discard the error too.
@@ -46,14 +57,20 @@ def interruptible() -> Iterator[None]:
         if monotonic() > begun + PATIENCE:
             sys.settrace(on_call)
 
-    outer, begun = sys.gettrace(), monotonic()
+    def restart() -> None:
+        nonlocal begun
+        begun = monotonic()
+        sys.settrace(on_call if timed else outer)
+
     timed = holds("current_setting('statement_timeout') <> '0'")
     gc.callbacks.append(on_collection)
+    _checkpoints.append(restart)
     try:
-        sys.settrace(on_call if timed else outer)
+        restart()
         yield
     finally:
         gc.callbacks.remove(on_collection)
+        _checkpoints.remove(restart)
         sys.settrace(outer)
         if cancels:  # A timeout comes only once, so it must win over whatever has caught it.
             raise cancels[0]

@@ -69,7 +69,7 @@ def drift() -> list[Problem]:
             try:
                 for group in build([as_it_was(row)], catalog):
                     seen.update(member.row.name for member in group.members)
-                    problems += (found for unit in group.units for found in _problems(*unit))
+                    problems += (found for unit in group.unproven for found in _problems(*unit))
             except RuleSetError as error:
                 problems.append((row.name, None, "rule set", f"stale: {error}"))
     strays = query(_STRAYS)

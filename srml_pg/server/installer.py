@@ -4,33 +4,29 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
-from srml_pg.plan.catalog import Catalog
-from srml_pg.plan.quoting import identifier, literal
+from srml_pg.plan.catalog import Catalog, TableName
+from srml_pg.plan.quoting import dollar_quoted, identifier, literal
 from srml_pg.plan.resolved_names import name_of
-from srml_pg.server import build_records, cleanup
-from srml_pg.server.builder import GENERATED, TABLES, Group, Member, build
+from srml_pg.server import build_records, cleanup, receipts
+from srml_pg.server.builder import ATTACHED, TABLES, Blueprint, Group, Member, build
+from srml_pg.server.cancellation import checkpoint
 from srml_pg.server.database import execute, fetch, query, texts
 from srml_pg.server.load_locks import keep_writers_out
+from srml_pg.server.receipts import Receipt
 from srml_pg.triggers.installed import differences, hand_over, present_objects, present_triggers
 from srml_pg.triggers.objects import Generated, Objects, digest
-from srml_pg.triggers.unit import Unit
 
 _BUILDS = f"SELECT build::text, objects, digest FROM srml._builds WHERE build IN ({texts(1)}::uuid)"
 
-_OURS = f"""
-pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
- AND p.pronamespace = 'srml'::regnamespace AND p.proname ~ {GENERATED}"""
-
 # A schema-only restore brings triggers without their rule sets.
-_ATTACHED = f"SELECT p.proname::text FROM {_OURS} WHERE t.tgrelid IN ({TABLES})"
+_ATTACHED = f"SELECT p.proname::text FROM {ATTACHED}"
 
 _NOTES = f"""
-SELECT n.nspname, c.relname, t.tgname, obj_description(t.oid, 'pg_trigger') AS note
-FROM {_OURS} JOIN pg_class c ON c.oid = t.tgrelid JOIN pg_namespace n ON n.oid = c.relnamespace
-WHERE p.proname = ANY (ARRAY({texts(1)}::name))"""
+SELECT tgname, obj_description(oid, 'pg_trigger') AS note FROM pg_trigger
+WHERE tgrelid = ({TABLES})"""
 
 
 def apply(
@@ -39,9 +35,11 @@ def apply(
     approve: Callable[[Member], None] | None = None,
     *,
     force: bool = False,
+    retyped: Container[TableName] = (),
 ) -> list[Group]:
     """Builds `members` in place of the builds that are `gone`. A load gives `approve`, which sees
-    each member once it is bound and may refuse it. `force` replaces even unchanged functions."""
+    each member once it is bound and may refuse it. `force` replaces even unchanged functions; the
+    functions that read a table among `retyped` are replaced in any case."""
     replaced = _objects(_earlier(gone, members))
     while True:
         catalog = Catalog(fetch)
@@ -51,9 +49,11 @@ def apply(
                 approve(member)
         earlier = _earlier(gone, (member for group in groups for member in group.members))
         new = {name for group in groups for name in group.names}
-        units = [(owner, unit) for group in groups for owner, unit in group.units]
-        changed = [u for owner, u in units if force or not _stands(u, owner, bool(approve))]
-        tables = {name_of(table) for unit in changed for table in unit.plan.tables}
+        every = [each for group in groups for each in group.blueprints]
+        forced = {b for b in every if force or any(name_of(t) in retyped for t in b.plan.columns)}
+        unproven = [b for b in every if b in forced or not b.receipt]
+        changed = {b for b in unproven if b in forced or not _stands(b, bool(approve))}
+        tables = {name_of(table) for each in changed for table in each.plan.tables}
         attached = present_triggers(fetch, "srml", replaced - new)
         tables |= {(t.schema, t.table) for t in attached if t.schema != "srml"}
         # Only now, so that writers do not wait for the generator.
@@ -68,12 +68,14 @@ def apply(
     build_records.forget(gone)
     for group in groups:
         build_records.record(group)
-    for owner, unit in units:
-        if unit in changed:
-            _create(unit.objects, owner)
-        _attach(unit.objects, enable=approve is not None)
+    for each in unproven:
+        checkpoint()
+        if each in changed:
+            _create(each.unit.objects, each.owner)
+        _attach(each.unit.objects, enable=approve is not None)
+        _give_receipt(each)
     for name in (name for group in groups for name in group.sources):
-        _create_source(name)
+        _create_marker(name, "Shows that the triggers of one version of a rule set are here")
     cleanup.retire((old | cleanup.left_over() if approve else old) - new)
     return groups
 
@@ -88,24 +90,37 @@ def _objects(builds: dict[str, Any]) -> set[str]:
     return {name for row in builds.values() for name in row["objects"] if name.startswith("_g")}
 
 
-def _stands(unit: Unit, owner: str, with_triggers: bool) -> bool:
+def _stands(blueprint: Blueprint, with_triggers: bool) -> bool:
     """Whether its objects are all there as they would be generated now. Triggers come and go with
     partitions, which changes nothing else."""
-    found = differences(fetch, unit.objects, owner)
+    found = differences(fetch, blueprint.unit.objects, blueprint.owner)
     return not any(with_triggers or table is None for table, _, _ in found)
 
 
-def _create_source(name: str) -> None:
+def _give_receipt(blueprint: Blueprint) -> None:
+    """The state is read first, so that it cannot include damage done after the comparison."""
+    receipt = Receipt(blueprint.names, blueprint.slow, receipts.state(blueprint.names))
+    if _stands(blueprint, with_triggers=True):
+        note = "Shows that the objects which it lists were seen to be as generated"
+        _create_marker(blueprint.receipt_name, note, receipt.body)
+
+
+def _create_marker(name: str, comment: str, body: str = "") -> None:
     what = f"FUNCTION srml.{identifier(name)}"
-    execute(f"CREATE OR REPLACE {what}() RETURNS void LANGUAGE sql AS ''")
-    execute(f"COMMENT ON {what} IS 'Shows that the triggers of one version of a rule set are here'")
-    _depend_on_extension(what)
+    execute(f"CREATE OR REPLACE {what}() RETURNS void LANGUAGE sql AS {dollar_quoted(body)}")
+    execute(f"COMMENT ON {what} IS {literal(comment)}")
+    _depend_on_extension([what])
 
 
-def _depend_on_extension(function: str) -> None:
+def _depend_on_extension(functions: list[str]) -> None:
     """So that DROP EXTENSION leaves no trigger behind to call what is gone."""
     if query("SELECT FROM pg_extension WHERE extname = 'srml'"):
-        execute(f"ALTER {function} DEPENDS ON EXTENSION srml")
+        _execute_all(f"ALTER {function} DEPENDS ON EXTENSION srml" for function in functions)
+
+
+def _execute_all(statements: Iterable[str]) -> None:
+    for statement in statements:
+        execute(statement)
 
 
 def _execute_create(made: Generated) -> None:
@@ -130,10 +145,9 @@ def _create(objects: Objects, owner: str) -> None:
             _execute_create(made)
             created.append(made)
         execute(f"COMMENT ON {what} IS {literal(made.comment)}")
-        if made.kind == "FUNCTION":
-            _depend_on_extension(what)
-    for statement in hand_over(objects, created, owner):
-        execute(statement)
+    functions = (made.name for made in created if made.kind == "FUNCTION")
+    _depend_on_extension([f"FUNCTION {objects.form.qualified(name)}" for name in functions])
+    _execute_all(hand_over(objects, created, owner))
     # Triggers may have been off, or gone, while rows changed.
     for made in objects.generated:
         if made.definer and re.search("_reset_[0-9a-f]+$", made.name):
@@ -144,14 +158,17 @@ def _attach(objects: Objects, *, enable: bool) -> None:
     """Keeps every trigger that it can: dropping one locks out even the table's readers."""
     names = [made.name for made in objects.generated]
     wanted = {(t.schema, t.table, t.name): t for t in objects.triggers}
-    for found in present_triggers(fetch, "srml", names):
-        if not found.copied and (found.schema, found.table, found.name) not in wanted:
+    ours = {(t.schema, t.table, t.name): t for t in present_triggers(fetch, "srml", names)}
+    for place, found in ours.items():
+        if not found.copied and place not in wanted:
             execute(cleanup.drop(found))
         elif enable and not found.enabled:
             execute(f"ALTER TABLE {found.on} ENABLE TRIGGER {identifier(found.name)}")
     notes = {
-        (row["nspname"], row["relname"], row["tgname"]): row["note"]
-        for row in query(_NOTES, json.dumps(names))
+        (*table, row["tgname"]): row["note"]
+        for table in {place[:2] for place in wanted}
+        for row in query(_NOTES, json.dumps([table]))
+        if (*table, row["tgname"]) in ours
     }
     for place, trigger in wanted.items():
         what = f"TRIGGER {identifier(trigger.name)} ON {trigger.on}"

@@ -18,7 +18,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.server import stored_rulesets, table_records
 from srml_pg.server.builder import Group, Member, as_it_was
 from srml_pg.server.cancellation import interruptible
-from srml_pg.server.database import execute, fetch, holds, query, texts
+from srml_pg.server.database import execute, fetch, query, texts
 from srml_pg.server.errors import fail, pass_on
 from srml_pg.server.installer import apply
 from srml_pg.server.load_locks import lock_rulesets
@@ -44,10 +44,11 @@ FROM srml._bindings b, LATERAL (
 WHERE b.build IN ({_BUILDS})"""
 
 # PL/pgSQL keeps the types of NEW's fields until its function is replaced, even by the same text.
-_RETYPED = f"""EXISTS (
-SELECT FROM srml._bindings b JOIN pg_attribute a ON a.attrelid = b.relation
+_RETYPED = f"""
+SELECT n.nspname, c.relname FROM srml._bindings b JOIN pg_attribute a ON a.attrelid = b.relation
+JOIN pg_class c ON c.oid = b.relation JOIN pg_namespace n ON n.oid = c.relnamespace
 WHERE b.build IN ({_BUILDS}) AND b.pins -> 'used' ? a.attname
-  AND srml._outcome(a.xmin) = 'in progress')"""
+  AND srml._outcome(a.xmin) = 'in progress'"""
 
 _WAY_ROUND = (
     "In one transaction: remove the rule with srml.drop_rule, or set the rule set's enforcement "
@@ -72,7 +73,8 @@ def follow(builds: list[str], refilled: list[str]) -> None:
     try:
         with interruptible():
             members = list(map(as_it_was, rows))
-            groups = apply(members, [], force=holds(_RETYPED, listed))
+            retyped = {(row["nspname"], row["relname"]) for row in query(_RETYPED, listed)}
+            groups = apply(members, [], retyped=retyped)
             reread = [_oid(table) for member in members for table in _reinterpreted(member)]
     except RuleSetError as error:
         _refuse(error)
@@ -114,10 +116,12 @@ def _texts(check: Check) -> set[str]:
 
 
 def _calls(groups: list[Group], rescans: list[Rescan]) -> Iterator[str]:
-    for unit in (unit for group in groups for _, unit in group.units):
-        for table in unit.plan.tables if rescans else ():
-            function, oid = unit.form.qualified(rescan_function(unit, table)), _oid(table)
-            yield from (f"SELECT {function}({p or 'NULL'})" for of, p in rescans if of == oid)
+    for each in (each for group in groups for each in group.blueprints):
+        for table in each.plan.tables if rescans else ():
+            oid = _oid(table)
+            for part in (part for of, part in rescans if of == oid):
+                function = each.form.qualified(rescan_function(each.unit, table))
+                yield f"SELECT {function}({part or 'NULL'})"
 
 
 def _oid(table: Table) -> int:

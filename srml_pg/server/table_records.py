@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from srml_pg.plan.binder import Binding
+from srml_pg.plan.checks import Check
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.resolved_names import Pins, name_of
 from srml_pg.plan.tables import Column, Table
@@ -31,7 +32,17 @@ def redefined(before: Any, binding: Binding, table: Table) -> bool:
     return any((call.identity, call.digest) not in known for call in calls)
 
 
-def described(binding: Binding, table: Table) -> dict[str, Any]:
+def described(binding: Binding) -> dict[Table, dict[str, Any]]:
+    """Each table's record. It is made from the checks that read that table, since there may be
+    hundreds of both."""
+    readers: dict[Table, dict[Check, None]] = {table: {} for table in binding.tables}
+    for check in binding.checks:
+        for walk in (*check.reads, *check.message_reads):
+            readers.setdefault(check.table_at(walk), {})[check] = None
+    return {t: _described(replace(binding, checks=tuple(readers[t])), t) for t in binding.tables}
+
+
+def _described(binding: Binding, table: Table) -> dict[str, Any]:
     pins, name, read = binding.pins, name_of(table), columns_read(binding, table)
     return {
         "names": sorted(written for written, of in pins.tables if of == name),
