@@ -32,6 +32,10 @@ class Column:
     sortable: bool = True
     """Its type has a B-tree operator class of its own, unlike `json` or `point`."""
 
+    def __hash__(self) -> int:
+        """The generator hashes columns, inside links and locks, thousands of times for a plan."""
+        return hash(self.name)
+
     @property
     def sql(self) -> str:
         return identifier(self.name)

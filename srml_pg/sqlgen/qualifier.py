@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 
 from srml_pg.sqlgen.logic import Unsupported
 
@@ -31,6 +32,7 @@ def tokens(sql: str) -> Iterator[tuple[str, str]]:
         yield str(match.lastgroup), match.group()
 
 
+@lru_cache(maxsize=256)
 def renamed(sql: str, alias: str, other: str) -> str:
     """`sql` with the columns of `alias` taken from `other`."""
     return "".join(

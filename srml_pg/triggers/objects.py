@@ -130,6 +130,8 @@ class Objects:
 
     def type(self, table: Table, role: str, fields: str, comment: str) -> str:
         name = self.name(table, role, fields)
+        if name in self._generated:
+            return self.form.qualified(name)
         create = wrapped(f"CREATE TYPE {self.form.qualified(name)} AS ({fields})")
         return self.add(Generated("TYPE", name, create, comment))
 
@@ -149,6 +151,8 @@ class Objects:
         language: str = "plpgsql",
         wrap: bool = True,
     ) -> str:
+        if name in self._generated:
+            return self.form.qualified(name)
         head = f"CREATE OR REPLACE FUNCTION {self.form.qualified(name)}{signature}"
         head = wrapped(f"{head} LANGUAGE {language} {' '.join(options)}".rstrip())
         body = wrapped(body) if wrap else body

@@ -6,13 +6,14 @@ import re
 import textwrap
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 
 WIDTH = 150
 """Of a line of generated SQL, with tabs of four."""
 
 _STRING = r"(?<!\w)E'(?:[^'\\]|\\.|'')*'|'(?:[^']|'')*'"
 _QUOTED = rf'{_STRING}|"(?:[^"]|"")*"'
-_WORD = rf"(?:{_QUOTED}|[^ ])+"
+_WORD = rf"""(?:[^ '"E]+|{_QUOTED}|[^ ])+"""
 _RESERVED = {
     *("all", "begin", "by", "case", "declare", "else", "end", "execute", "for", "foreach", "from"),
     *("if", "in", "into", "loop", "not", "null", "or", "strict", "then", "to", "using", "when"),
@@ -92,6 +93,7 @@ def _closed(condition: str) -> str:
     return f"({condition})" if "THEN" in condition else condition
 
 
+@lru_cache(maxsize=256)
 def comment(text: str) -> str:
     """Any text as an SQL comment. A line end in it would end the comment, so it is spelled out."""
     printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
@@ -103,12 +105,15 @@ def wrapped(sql: str) -> str:
 
     None of its strings or names may hold a line end.
     """
-    return "\n".join(
-        line if line.lstrip().startswith("--") else _broken(unquoted(line))
-        for line in sql.split("\n")
-    )
+    return "\n".join(map(_tidied, sql.split("\n")))
 
 
+@lru_cache(maxsize=2048)
+def _tidied(line: str) -> str:
+    return line if line.lstrip().startswith("--") else _broken(unquoted(line))
+
+
+@lru_cache(maxsize=256)
 def unquoted(sql: str) -> str:
     """After a dot SQL reserves no word, and so only those of PL/pgSQL need their quotes."""
 
@@ -118,7 +123,7 @@ def unquoted(sql: str) -> str:
         is_plain = re.fullmatch('"[a-z_][a-z0-9_]*"', found[0]) and name not in _RESERVED
         return name if is_plain and (before == "." or is_schema) else found[0]
 
-    return re.sub(_QUOTED, plain, sql)
+    return re.sub(f"(?=['\"E])(?:{_QUOTED})", plain, sql) if '"' in sql else sql
 
 
 def _broken(line: str) -> str:
