@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import psycopg
 
 from srml_pg import __version__
-from srml_pg.cli import compile, convert, demo, documents, install, rulesets
+from srml_pg.cli import compile, convert, demo, documents, explain, install, rulesets
 from srml_pg.cli.database import DSN_HELP
 from srml_pg.cli.output import FAILED, VIOLATED, tell
 from srml_pg.client.violations import violations_of
@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"srml-pg {__version__}")
     parser.add_argument("--dsn", default="", help=DSN_HELP)
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, install, rulesets, compile, documents, convert):
+    for module in (demo, install, rulesets, compile, explain, documents, convert):
         module.register(subparsers)
     return parser
 

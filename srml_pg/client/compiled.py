@@ -59,7 +59,7 @@ def compile_script(
 
     It reads the catalog and writes nothing. RuleSetError names a rule that SQL cannot enforce.
     """
-    with _catalog(conn) as (fetch, search_path):
+    with reading_catalog(conn) as (fetch, search_path):
         return compile_with(fetch, search_path, name, definition, transaction=transaction)
 
 
@@ -110,7 +110,7 @@ def removal_script(name: str, *, transaction: bool = True) -> str:
 def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
     """A line for each way in which the database is not what the script would make it."""
     frame = Frame(name)
-    with _catalog(conn) as (fetch, search_path):
+    with reading_catalog(conn) as (fetch, search_path):
         try:
             with conn.transaction():
                 binding = bind(name, definition, Catalog(fetch), search_path)
@@ -143,7 +143,7 @@ def _refusals(conn: Connection, fetch: Fetch, unit: Unit) -> Iterator[str]:
 
 
 @contextmanager
-def _catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
+def reading_catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
     with conn.transaction(force_rollback=True), RawCursor(conn, row_factory=tuple_row) as cursor:
 
         def fetch(sql: str, parameters: Sequence[str]) -> list[str]:
