@@ -108,4 +108,8 @@ def image(column: Column, ref: str, text_function: str) -> str:
 
 def comparable(column: Column, ref: str, text_function: str) -> str:
     """A hashable and sortable expression that differs whenever the value that rules see does."""
-    return ref if column.type.float_bits else read(column, ref, text_function).sql
+    if column.type.float_bits:
+        return f"float8send({ref})"
+    if column.base == "numeric" and column.type.precision is None:
+        return f"numeric_send({ref})"  # A call to PostgreSQL can tell 10 from 10.0, and 0 from -0.
+    return read(column, ref, text_function).sql

@@ -26,6 +26,7 @@ def enforce(unit: Unit, body: Body, table: Table, events: Mapping[str, Written])
     with if_relatives_can_be_read(unit, body, table):
         # Only a statement's own trigger sees each change exactly once, as a delta must be seen.
         spread, counts = Spread(unit, body), events is TRANSITIONS
+        _refuse_reused_keys(unit, body, changes)
         if not counts:
             _drop_totals(unit, body, table, changes)
         spread.start(changes, with_deltas=counts)
@@ -48,6 +49,13 @@ def rejudge(unit: Unit, body: Body, table: Table) -> None:
     ]
     everyone = {}
     with if_relatives_can_be_read(unit, body, table):
+        for lock in () if unit.plan.warns else unit.locks.in_order:
+            rows = totals.lock_table(unit, lock)
+            if any(total.link.child == table for total in unit.totals.get(lock, ())):
+                # The readers of a total are locked out too. It must go from every snapshot.
+                body.add(f"TRUNCATE {rows};")
+            elif any(holder == table for holder, _ in lock.holders):
+                body.add(f"DELETE FROM {rows} AS m WHERE {locks.unused(unit, lock, 'm')};")
         for root in dict.fromkeys(check.table for check in readers):
             require_all_rows(unit, body, regclass(root.schema, root.name))
             keys = everyone[root] = Keys(
@@ -55,15 +63,6 @@ def rejudge(unit: Unit, body: Body, table: Table) -> None:
             )
             key = keys.type.of("r", root.identity)
             body.add(f"SELECT array_agg(DISTINCT {key}) INTO {keys.sql} FROM {root.sql} AS r;")
-        for lock in () if unit.plan.warns else unit.locks.in_order:
-            if any(holder == table for holder, _ in lock.holders):
-                body.add(
-                    f"DELETE FROM {totals.lock_table(unit, lock)} AS m WHERE"
-                    f" {locks.unused(unit, lock, 'm')};"
-                )
-            if any(total.link.child == table for total in unit.totals.get(lock, ())):
-                require_all_rows(unit, body, totals.lock_table(unit, lock))
-                body.add(totals.drop_all(unit, lock))
         woken = {check: Woken(everyone[check.table], locked=False) for check in readers}
         _settle(unit, body, Spread(unit, body), woken)
 
@@ -73,6 +72,19 @@ def require_all_rows(unit: Unit, body: Body, relation: str) -> None:
     if not unit.plan.warns:
         with body.when(locks.OLD_SNAPSHOT):
             body.add(f"PERFORM {unit.form.helper('require_fresh')}({literal(relation)});")
+
+
+def _refuse_reused_keys(unit: Unit, body: Body, changes: Changes) -> None:
+    """An old snapshot still shows a row that has since been deleted, beside a new one that takes
+    its key. All steps count on a key to name one row, so this locks both, which raises 40001."""
+    table = changes.table
+    named = [lock.key for lock in unit.locks.in_order if lock.table == table and lock.has_parent]
+    named += [table.identity] * bool(verdicts.on_stored_rows(unit, table))
+    for columns in () if unit.plan.warns else dict.fromkeys(filter(None, named)):
+        type, events = unit.key_type(table, columns), ["insert", "update"]
+        keys = changes.keys(columns, columns, type, events, old_snapshot_only=True)
+        with body.when(keys.present):
+            body.add(f"PERFORM FROM {keys.rows(table, columns)} FOR KEY SHARE OF r;")
 
 
 def _drop_totals(unit: Unit, body: Body, table: Table, changes: Changes) -> None:
@@ -114,9 +126,9 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
         keys = spread.union(woken[rule].keys for rule in own)
         with _unless_held_row_passes(unit, body, keys, own, woken, only_written=True) as row:
             locked, checks = all(woken[rule].locked for rule in own), _among(unit, own, woken)
-            row = (
-                row if totals.is_flat(unit, own[0], corrections.flat_lock(unit, table)) else "NULL"
-            )
+            # The corrections of an earlier table may have changed the totals since they were read.
+            flat = totals.is_flat(unit, own[0], corrections.flat_lock(unit, table))
+            row = row if flat and table == tables[0] else "NULL"
             correct = corrections.call(
                 unit, table, keys.sql, checks, locked=locked, may_wait="true", held=row
             )

@@ -13,7 +13,7 @@ from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
 from srml_pg.sqlgen.qualifier import pinned
-from srml_pg.triggers import corrections, locks, log, readers, schema_guard, stamps, verdicts
+from srml_pg.triggers import corrections, locks, log, queue, readers, schema_guard, stamps, verdicts
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import lacks_parent
@@ -33,9 +33,8 @@ def add_trigger(unit: Unit, table: Table) -> None:
             table, "before", "() RETURNS trigger", note, writer.write, options=writer.options
         )
         on = (table.schema, table.name)
-        unit.objects.trigger(
-            on, "before", "BEFORE INSERT OR UPDATE", "FOR EACH ROW", f"{function}()"
-        )
+        timing = "BEFORE INSERT OR UPDATE" + " OR DELETE" * writer.may_move
+        unit.objects.trigger(on, "before", timing, "FOR EACH ROW", f"{function}()")
 
 
 class _Corrector:
@@ -48,13 +47,13 @@ class _Corrector:
             for at, rule in enumerate(rules)
             if not rule.on
         )
-        self._may_move = table.kind == "p" and any("insert" in rule.on for rule in rules)
+        self.may_move = table.kind == "p" and any("insert" in rule.on for rule in rules)
         # A SET clause costs a fifth of a bulk insert. Rules that only compute on the row can do
         # without it, by running as the writer with every name qualified.
         reachable = bool(unit.form.evaluator) or unit.form.schema == table.schema
         self._bare = (
             reachable
-            and not (self._repeats or self._may_move)
+            and not (self._repeats or self.may_move)
             and all(map(self._only_computes, rules))
         )
         self.options = () if self._bare else (*AS_OWNER, BY_INDEX)
@@ -62,7 +61,7 @@ class _Corrector:
     def write(self, body: Body) -> None:
         unit, self._body = self._unit, body
         schema_guard.check(unit, body, self._table, as_writer=self._bare)
-        if self._may_move:
+        if self.may_move:
             stamps.notice_move(unit, body, self._table)
         if self._repeats:
             body.declare("restless", "int4[]")
@@ -75,7 +74,7 @@ class _Corrector:
                     corrections.give_up(unit, body, unit.plan.cycle_of(rule))
         else:
             self._one_pass()
-        if self._may_move:
+        if self.may_move:
             stamps.announce_move(unit, body, self._table)
         body.add("RETURN NEW;")
 
@@ -106,7 +105,7 @@ class _Corrector:
     def _applies(self, rule: BoundRule) -> str | None:
         unit = self._unit
         if rule.on:
-            inserting = f"NOT {_UPDATING}" + " AND NOT moved" * self._may_move
+            inserting = f"NOT {_UPDATING}" + " AND NOT moved" * self.may_move
             tests = {"insert": f"({inserting})", "update": _UPDATING}
             event = any_of(*(test for name, test in tests.items() if name in rule.on))
             return all_of(
@@ -153,6 +152,11 @@ class _Corrector:
             # A stamp is not computed again. And two writers must not give their rows the same
             # number, which the unique index would refuse before any correction could follow.
             spread, rows = readers.Spread(unit, body), readers.of_row(row, body)
+            for hop in first_hops(rule) if rule.on else ():
+                if hop.up and hop.link.firm and not unit.locks.of(hop.link).exclusive:
+                    # The foreign key takes this lock too, but after the parent has been read.
+                    parent = f"{hop.table.sql} AS t WHERE {hop.matches(row, 't')}"
+                    body.add(f"PERFORM FROM {parent} FOR KEY SHARE;")
             spread.read(rule, rows)
             if "update" in rule.on:
                 spread.read(rule, readers.of_row("OLD", body))
@@ -176,7 +180,8 @@ class _Corrector:
 
     def _may_overwrite(self, rule: BoundRule, row: str) -> str | None:
         """This trigger sees a half-written statement. So it spares a value that the writer gave,
-        if the row's parent has yet to come or if later rows are among its relatives."""
+        if the row's parent has yet to come, if its children are being written, or if later rows are
+        among its relatives."""
         body, table, target = self._body, self._table, rule.target
         assert target
         empty = f"NEW.{target.sql} IS NOT DISTINCT FROM NULL"
@@ -187,6 +192,9 @@ class _Corrector:
                 tests.append("NOT early")
         elif lacking := lacks_parent(rule, row, lambda link: True):
             tests.append(f"NOT {lacking}")
+        children = {w[-1].table for w in rule.reads if w and not w[-1].up} - {table}
+        if children and not rule.on:
+            tests.append(f"NOT {queue.is_under_way(self._unit, children)}")
         if not rule.on and reads_siblings(rule):
             others = (c for walk, c in rule.reads.items() if walk and walk[-1].table == table)
             if any(target in columns for columns in others) and not any(

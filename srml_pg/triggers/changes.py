@@ -236,19 +236,20 @@ class Changes:
     def _changed(self, new: str, old: str, columns: frozenset[Column] | None) -> tuple[str, str]:
         """The row versions `r` in which any of `columns` changed, and the sign of each.
 
-        Equal old and new versions cancel out. A window sorts, and so stays within work_mem where
-        EXCEPT, planned for one row and then given a million, would not.
+        A row's two versions have the same place in the transition tables, and cancel out if they
+        are equal. A window sorts, and so stays within work_mem where a join, planned for one row
+        and then given a million, would not.
         """
         listed = select_list("t", self._unit.plan.columns[self.table])
-        listed += ", " * bool(listed)
+        listed += ", " * bool(listed) + 'row_number() OVER () AS "#place", '
         both = (
             f'SELECT {listed}1 AS "#sign" FROM {new} AS t'
             f" UNION ALL SELECT {listed}-1 FROM {old} AS t"
         )
         if columns is None:
             return f"({both}) AS r", 'r."#sign"'
-        same = ", ".join(self._unit.compared(column, "u") for column in by_name(columns))
-        net = f'sum(u."#sign") OVER (PARTITION BY {same or "true::bool"}) AS "#net"'
+        same = ['u."#place"', *(self._unit.compared(column, "u") for column in by_name(columns))]
+        net = f'sum(u."#sign") OVER (PARTITION BY {", ".join(same)}) AS "#net"'
         netted = f"SELECT u.*, {net}\n  FROM ({both}) AS u"
         return f'(SELECT * FROM ({netted}) AS w WHERE w."#net" <> 0) AS r', 'r."#sign"'
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from srml_pg.errors import RuleSetError
 from srml_pg.plan.checks import Check
@@ -16,6 +17,7 @@ from srml_pg.triggers import (
     departures,
     locks,
     log,
+    moves,
     queue,
     queue_handler,
     readers,
@@ -48,6 +50,8 @@ def generate(plan: Plan, form: Form) -> Unit:
         if not plan.warns:
             before_row.add_trigger(unit, table)
             _log(unit, table)
+        if moves.are_watched(unit, table):
+            _watch_moves(unit, table)
         _before_delete(unit, table)
         _after_statement(unit, table)
         if form.evaluator:
@@ -77,7 +81,7 @@ def _require_deferrable(check: Check) -> None:
 
 def _after_statement(unit: Unit, table: Table) -> None:
     plan, checks = unit.plan, verdicts.on_written_rows(unit, table)
-    if not (plan.is_linked(table) or plan.warns):
+    if not (plan.is_linked(table) or plan.warns or moves.are_watched(unit, table)):
         # No rule looks beyond the written row, so no statement need be known to be under way.
         if checks and _only_computes(unit, table):
             write = lambda body: written_rows.judge_without_settings(unit, body, table)  # noqa: E731
@@ -162,6 +166,19 @@ def _before_delete(unit: Unit, table: Table) -> None:
         _on_each_level(unit, table, "emptying", "BEFORE TRUNCATE", function)
 
 
+def _watch_moves(unit: Unit, table: Table) -> None:
+    """By name, these fire after `before`, which may change the key, and ahead of `update`."""
+    note, write = f"Notes rows that may leave their partition of {table.label}", moves.note
+    function = unit.objects.step(
+        table, "moving", "() RETURNS trigger", note, partial(write, unit, table), options=AS_OWNER
+    )
+    on = (table.schema, table.name)
+    unit.objects.trigger(on, "moving", "BEFORE UPDATE", "FOR EACH ROW", f"{function}()")
+    take = partial(moves.take_notes_of_statement, unit, table)
+    function = _trigger_function(unit, table, "moved", take, AS_OWNER, ends=False)
+    _on_each_level(unit, table, "moved", "AFTER UPDATE", function, _REFERENCING["update"])
+
+
 def _log(unit: Unit, table: Table) -> None:
     if any(rule.table == table and log.is_logged(unit, rule) for rule in unit.plan.corrections):
         write = lambda body: log.confirm(unit, body, table)  # noqa: E731
@@ -181,6 +198,9 @@ def _for_later_partitions(unit: Unit, table: Table) -> None:
 
     def write(body: Body) -> None:
         _guard_against_truncate(unit, body, table)
+        changed = moves.key_changed(unit, table, "NEW", "OLD")
+        with body.when(f"TG_OP = 'UPDATE' AND {changed} AND NOT {queue.is_updating(unit, table)}"):
+            moves.take_notes(unit, table, body, "ALL")  # The statement has only row triggers.
         after_statement.enforce(unit, body, table, events)
 
     function = _trigger_function(unit, table, "after_row", write, (*AS_OWNER, BY_INDEX))

@@ -155,8 +155,8 @@ def _mark(unit: Unit, lock: Lock, keys: Keys, slots: str, only: str = "") -> str
 def _refuse_deleted_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     """Lock rows go when their key falls out of use, and then cannot tell an old snapshot that the
     rows which it shows have been deleted. So where there is none, those rows are locked, which
-    raises 40001. Behind a foreign key the parent is enough, and is mostly locked anyway."""
-    holders = [(k.child, k.child_key, "SHARE") for k in lock.links if not k.constraint]
+    raises 40001. Behind a firm key the parent is enough, and is mostly locked anyway."""
+    holders = [(k.child, k.child_key, "SHARE") for k in lock.links if not k.firm]
     if not lock.has_parent:
         holders.append((lock.table, lock.key, "SHARE"))
     elif not lock.exclusive:
@@ -233,7 +233,10 @@ def require_current_snapshot(unit: Unit, body: Body) -> None:
     """An old snapshot learns of other writers from their lock rows. There are none for writes from
     before the rules were loaded, nor for a rewrite of a table, after which it looks empty."""
     form, linked = unit.form, [table for table in unit.plan.tables if unit.plan.is_linked(table)]
-    tables = ", ".join(literal(regclass(table.schema, table.name)) for table in linked)
+    names = [regclass(table.schema, table.name) for table in linked]
+    if any(table.kind == "p" for table in linked):  # Detaching one empties these, and no other.
+        names += [lock_table(unit, lock) for lock in unit.totals]
+    tables = ", ".join(map(literal, names))
     version = literal(regclass(form.schema, form.version))
     with body.when(old_snapshot(body)):
         body.add(

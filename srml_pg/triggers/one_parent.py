@@ -34,8 +34,9 @@ def calls_on(unit: Unit, held: str) -> Calls:
 def lock(unit: Unit, body: Body, lock: Lock, key: Keys) -> None:
     """Returns from the lock's function if there is one key, and it has its parent.
 
-    The parent's row lock keeps all other writers of the lock row out, so that can be read first
-    and written afterwards. Writing it by its place fails if someone has dropped its totals.
+    The lock row is read first and written afterwards, by its place. That writes nothing if someone
+    came between, who had no parent to lock or who dropped the totals. `tideq` asks again after a
+    wait, which older minor versions of PostgreSQL leave out for `=`.
     """
     table, locks = lock.table, totals.lock_table(unit, lock)
     body.declare("held", held_type(unit, lock))
@@ -74,7 +75,7 @@ def lock(unit: Unit, body: Body, lock: Lock, key: Keys) -> None:
             body.otherwise()
             body.add(
                 f"UPDATE {locks} AS m SET (writer, version, summed_by, totals) = ({values})\n"
-                f"WHERE m.ctid = kept.place {noted}"
+                f"WHERE m.ctid = kept.place AND tideq(m.ctid, kept.place) {noted}"
             )
         with body.when("FOUND"):
             body.add("RETURN held;")

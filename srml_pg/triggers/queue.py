@@ -87,6 +87,16 @@ def end(body: Body, word: str) -> None:
     body.declare("ended", f"text := set_config('srml.under_way', {rest}, true)")
 
 
+def is_updating(unit: Unit, table: Table) -> str:
+    """The condition that an update of the table is under way whose statement triggers fire."""
+    return f"strpos(concat({UNDER_WAY}), '{word(unit, table)}U') > 0"
+
+
+def is_under_way(unit: Unit, tables: Iterable[Table]) -> str:
+    """The condition that a statement on any of `tables` is under way."""
+    return f"concat({UNDER_WAY}) ~ '{'|'.join(sorted(word(unit, table) for table in tables))}'"
+
+
 def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
     """A statement is under way on what the rules read. Their result would be provisional; and
     PostgreSQL refuses to update a row that an unfinished UPDATE or DELETE is about to write."""
@@ -187,7 +197,8 @@ def add(
             f" {version(unit, table)}, checks, CASE WHEN cardinality(keys) = 1 THEN keys END, keys"
             f"{', news, olds' * with_rows})\nON CONFLICT DO NOTHING"
             + (
-                " RETURNING set_config('srml.last_queued', ctid::text, true) IS NULL INTO done;"
+                " RETURNING CASE checks WHEN '{}' THEN set_config('srml.last_queued', ctid::text,"
+                " true) END IS NULL INTO done;"
                 if table.kind == "p"
                 else ";"
             )

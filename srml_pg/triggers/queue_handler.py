@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, queue, readers, stamps, verdicts, warn_report
+from srml_pg.triggers import corrections, moves, queue, readers, stamps, verdicts, warn_report
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.unit import Unit
@@ -33,6 +33,8 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
         " NEW.ctid;"
     )
     with body.when("FOUND AND NEW.checks <> '{}'"):
+        if moves.are_watched(unit, table):
+            moves.refuse_note(table, body)
         body.declare("outer_round", "text := current_setting('srml.round', true)")
         body.add("PERFORM set_config('srml.round', NEW.round::text, true);")
         # The commit fires triggers in the order in which they were queued. A verdict goes to the

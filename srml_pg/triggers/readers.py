@@ -152,6 +152,7 @@ class Spread:
         """The locks of kinds 2 and 3, for written rows at the end of `walk`."""
         unit, read = self._unit, check.reads[walk]
         onward = [w[-1] for w in check.reads if w and w[:-1] == walk]
+        onward += [hop for hop in walk[-1:] if hop.recursive]  # It leads on to the next level.
         arrival = walk[-1].far if walk else check.table.identity
         if not walk:
             own = changes.keys(read, arrival, unit.identity(check.table), _STAYING)

@@ -7,7 +7,7 @@ from functools import partial
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, queue, readers, reports, updates
+from srml_pg.triggers import corrections, moves, queue, readers, reports, updates
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent
 from srml_pg.triggers.rule_functions import Calls
@@ -66,14 +66,26 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
                         unit, body, table, "commit", "checks", rows="news, olds", patient="false"
                     )
                     body.add("RETURN NULL;")
-            if lacking := lacks_parent(rule, "written", lambda link: link.firm):
-                body.comment("The foreign key has let it pass, so the row was never stored.")
-                with body.when(lacking):
-                    body.add("RETURN NULL;")
+            with body.when(_has_left_no_trace(unit, rule)):
+                body.add("RETURN NULL;")
             readers.lock_reads(unit, body, [rule], readers.of_row("written", body))
             if table.identity:
                 _update(unit, body, rule)
     body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
+
+
+def _has_left_no_trace(unit: Unit, rule: BoundRule) -> str:
+    """The condition that `written` was skipped or has been deleted. It may have been given other
+    keys instead, so no row that is as new as this transaction may have its unstamped value."""
+    table, target = rule.table, rule.target
+    assert target
+    rows = f"SELECT FROM {table.sql} AS t WHERE"
+    anywhere = f"{rows} age(t.xmin) <= 0 AND NOT {unit.differ([target], 't', 'written')}"
+    if not table.identity:
+        return f"NOT EXISTS ({anywhere})"
+    same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('written')}" for c in table.identity)
+    moved = unit.differ((c for hop in first_hops(rule) for c in hop.near), "t", "written")
+    return f"NOT EXISTS ({rows} {same} AND NOT {moved})\nAND NOT EXISTS ({anywhere})"
 
 
 def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
@@ -116,24 +128,41 @@ def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
             body.add("RETURN NULL;")
 
 
-# A row that an UPDATE moves to another partition, and that comes by again as an INSERT
+# A row that an UPDATE moves to another partition comes by again as a DELETE, and then as an INSERT.
+# It is followed by a copy in the queue, for no check, because a setting alone could be forged.
 
 
 def announce_move(unit: Unit, body: Body, table: Table) -> None:
-    """Leaves a copy of the row in the queue, for no check. A setting alone could be forged."""
-    changed = unit.differ(map(table.column, table.partition_key), "NEW", "OLD")
-    with body.when(f"TG_OP = 'UPDATE' AND {changed}"):
-        rows = f"ARRAY[{unit.row(table, 'NEW')}], NULL"
+    with body.when(f"TG_OP = 'UPDATE' AND {moves.key_changed(unit, table, 'NEW', 'OLD')}"):
+        rows = f"ARRAY[{unit.row(table, 'NEW')}], ARRAY[{unit.row(table, 'OLD')}]"
         queue.add(unit, body, table, "verdict", "'{}'", rows=rows, patient="false")
 
 
 def notice_move(unit: Unit, body: Body, table: Table) -> None:
+    """Sets `moved`, or returns from a DELETE. The copy loses its old version as the row leaves."""
     body.declare("moved", "bool := false")
-    with body.when("TG_OP = 'INSERT' AND current_setting('srml.last_queued', true) <> ''"):
-        changed = unit.differ(unit.plan.columns[table], "r", "NEW")
+    announced = "current_setting('srml.last_queued', true) <> ''"
+    take = (
+        f"DELETE FROM {unit.form.qualified(queue.table_name(unit, table))} AS q\n"
+        "WHERE q.ctid = current_setting('srml.last_queued')::tid AND q.checks = '{}'\n  AND "
+    )
+    with body.when("TG_OP = 'DELETE'"):
+        with body.when(announced):
+            changed = unit.differ(unit.plan.columns[table], "r", "OLD")
+            copy = body.declare("leaving", f"{unit.row_type(table)}[]")
+            body.add(
+                f"{take}EXISTS (SELECT FROM unnest(q.olds) AS r WHERE NOT {changed})"
+                f" RETURNING q.news INTO {copy};"
+            )
+        with body.when("FOUND"):
+            queue.add(unit, body, table, "verdict", "'{}'", rows=f"{copy}, NULL", patient="false")
+        body.add("RETURN OLD;")
+    with body.when(f"TG_OP = 'INSERT' AND {announced}"):
+        # The user's triggers see the row again too, and may change its other columns.
+        stamped = (r.target for r in unit.plan.corrections if r.table == table and "insert" in r.on)
+        changed = unit.differ([*table.identity, *filter(None, stamped)], "r", "NEW")
         body.add(
-            f"DELETE FROM {unit.form.qualified(queue.table_name(unit, table))} AS q\n"
-            "WHERE q.ctid = current_setting('srml.last_queued')::tid AND q.checks = '{}'\n"
-            f"  AND EXISTS (SELECT FROM unnest(q.news) AS r WHERE NOT {changed});\n"
-            "moved := FOUND;"
+            f"{take}q.olds IS NULL AND EXISTS (SELECT FROM unnest(q.news) AS r WHERE NOT"
+            f" {changed});"
+            "\nmoved := FOUND;"
         )

@@ -1,0 +1,68 @@
+"""Refuses a MERGE that moves a row to another partition.
+
+PostgreSQL leaves such a row out of the transition tables of the update, so no step would see it.
+A trigger cannot tell a MERGE from an UPDATE. So each row whose partition key changes leaves a note
+in the queue, each statement takes away a note for each such row that it sees, and a note that is
+left over stops the write.
+"""
+
+from __future__ import annotations
+
+from srml_pg.plan.quoting import literal
+from srml_pg.plan.tables import Table
+from srml_pg.triggers import queue
+from srml_pg.triggers.changes import TRANSITIONS
+from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.unit import Unit
+
+_NOTE = "'{-1}'"
+"""In place of the numbers of checks."""
+
+
+def are_watched(unit: Unit, table: Table) -> bool:
+    return table.kind == "p" and not unit.plan.warns
+
+
+def key_changed(unit: Unit, table: Table, one: str, other: str) -> str:
+    return unit.differ(map(table.column, table.partition_key), one, other)
+
+
+def note(unit: Unit, table: Table, body: Body) -> None:
+    with body.when(key_changed(unit, table, "NEW", "OLD")):
+        queue.add(unit, body, table, "verdict", _NOTE, patient="false")
+    body.add("RETURN NEW;")
+
+
+def take_notes_of_statement(unit: Unit, table: Table, body: Body) -> None:
+    written = TRANSITIONS["update"]
+    listed = ", ".join(f"t.{table.column(name).sql}" for name in table.partition_key)
+    new, old = (
+        f'(SELECT {listed}, row_number() OVER () AS "#place" FROM {rows} AS t)'
+        for rows in (written.new, written.old)
+    )
+    with body.when("current_setting('srml.queued', true) <> ''"):
+        body.add(
+            f"SELECT count(*) INTO {body.declare('seen', 'int8')} FROM {new} AS r\n"
+            f'FULL JOIN {old} AS o ON o."#place" = r."#place"'
+            f" WHERE {key_changed(unit, table, 'r', 'o')};"
+        )
+        take_notes(unit, table, body, "seen")
+
+
+def take_notes(unit: Unit, table: Table, body: Body, count: str) -> None:
+    rows = unit.form.qualified(queue.table_name(unit, table))
+    body.add(
+        f"DELETE FROM {rows} AS q WHERE q.ctid = ANY (ARRAY(SELECT n.ctid FROM {rows} AS n\n"
+        f"WHERE n.writer = pg_current_xact_id() AND n.checks = {_NOTE} LIMIT {count}));"
+    )
+
+
+def refuse_note(table: Table, body: Body) -> None:
+    """For the queue's handler, once it has found that its row was still there."""
+    with body.when(f"NEW.checks = {_NOTE}"):
+        body.add(
+            "RAISE feature_not_supported USING MESSAGE = 'a row was sent to another partition"
+            " where rules cannot see it',\nHINT = 'MERGE hides such a row from triggers: move it"
+            " with UPDATE. A trigger that cancels a move has the same effect.',\n"
+            f"SCHEMA = {literal(table.schema)}, TABLE = {literal(table.name)};"
+        )
