@@ -35,7 +35,15 @@ class Plan:
 
     def readers(self, table: Table) -> list[Check]:
         """The checks that read `table`, as their own or as a relative."""
-        return [check for check in self.checks if table in map(check.table_at, check.reads)]
+        return list(self._readers.get(table, ()))
+
+    @cached_property
+    def _readers(self) -> dict[Table, dict[Check, None]]:
+        found: dict[Table, dict[Check, None]] = {}
+        for check in self.checks:
+            for walk in check.reads:
+                found.setdefault(check.table_at(walk), {})[check] = None
+        return found
 
     def is_linked(self, table: Table) -> bool:
         """Whether some rule reads `table` together with other rows."""
