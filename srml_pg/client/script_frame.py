@@ -28,13 +28,14 @@ _HASHED = "^.*_(?=[0-9a-f]{8}$)"
 _OFF_PATH = "(off_path)"
 """In a manifest: the rule file names its schemas, so the search path cannot be asked for them."""
 
+# IS TRUE has the manifest read once and hashed, where a join could split it for every object.
 _OBJECTS = """SELECT c.*, replace(o.type, 'composite ', '') AS type, o.identity FROM (
     SELECT tableoid, oid, proname, pronamespace, 0, proacl, prosecdef FROM pg_proc UNION ALL
     SELECT tableoid, oid, relname, relnamespace, reltype, relacl, relkind <> 'c' FROM pg_class
   ) c(catalog, id, name, home, row, acl, closed), pg_identify_object(catalog, id, 0) o
-  WHERE home = ANY (homes) AND starts_with(c.name, {prefix}) AND (EXISTS (SELECT FROM pg_proc
-    WHERE (pronamespace, proname) = (home, {manifest})
-    AND regexp_replace(substr(c.name, {start}), '{hashed}', '') = ANY (regexp_split_to_array(prosrc, '[[:space:]]'))){legacy})"""  # noqa: E501
+  WHERE home = ANY (homes) AND starts_with(c.name, {prefix}) AND (
+    (home, regexp_replace(substr(c.name, {start}), '{hashed}', '')) IN (SELECT pronamespace,
+    regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = {manifest}) IS TRUE{legacy})"""  # noqa: E501
 
 _LEGACY = "\n    OR starts_with(concat(obj_description(id), obj_description(row)), {tag})"
 
