@@ -94,8 +94,7 @@ REVOKE ALL ON FUNCTION srml._rebind FROM PUBLIC;
 
 -- A transaction that drops a key which rules need has until its commit to add it again. Meanwhile it
 -- holds the tables' exclusive locks, and the old triggers stay. No row outlasts its transaction.
-DROP TABLE IF EXISTS srml._postponed;
-CREATE UNLOGGED TABLE srml._postponed (
+CREATE UNLOGGED TABLE IF NOT EXISTS srml._postponed (
     builds uuid[], refilled oid[], keys text[], written numeric, round integer);
 COMMENT ON TABLE srml._postponed IS 'Private: rule sets that wait for a dropped key to come back';
 
@@ -180,8 +179,15 @@ END
 $$;
 COMMENT ON FUNCTION srml._at_commit IS 'Refuses a commit that leaves rules without a key they need';
 REVOKE ALL ON FUNCTION srml._at_commit FROM PUBLIC;
-CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT OR UPDATE ON srml._postponed
-DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION srml._at_commit();
+-- A constraint trigger cannot be replaced, and to drop it would be to wait for any running dump.
+DO $$
+BEGIN
+    CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT OR UPDATE ON srml._postponed
+    DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION srml._at_commit();
+EXCEPTION WHEN duplicate_object THEN
+    NULL;
+END
+$$;
 COMMENT ON TRIGGER at_commit ON srml._postponed IS 'Follows the changes that have waited';
 
 CREATE OR REPLACE FUNCTION srml._require_latest_rules() RETURNS void

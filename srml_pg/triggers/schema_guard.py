@@ -80,7 +80,7 @@ BEGIN
   IF has_table_privilege(t, 'SELECT') THEN EXECUTE format('LOCK ONLY %s IN ACCESS SHARE MODE', t); END IF;
   WITH facts(fact, replacer) AS ({facts})
   SELECT (SELECT need FROM unnest(needs) need WHERE need NOT IN (SELECT concat(fact) FROM facts) LIMIT 1),
-    anchor NOT IN (SELECT oid FROM pg_class WHERE oid = anchor) OR EXISTS (SELECT FROM facts, pg_current_xact_id() x
+    anchor NOT IN (SELECT oid FROM pg_class WHERE oid = anchor) OR EXISTS (SELECT FROM facts, pg_snapshot_xmax(pg_current_snapshot()) x
       WHERE CASE WHEN age(replacer) < 1e9
       THEN pg_xact_status((x::text::int8 + age(x::xid) - age(replacer))::text::xid8) = 'committed' END)
   INTO lost, stale;{partitions}

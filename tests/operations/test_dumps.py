@@ -81,3 +81,27 @@ def test_the_manuals_schema_file_is_small_and_stable(form, request, new_db, pg_b
     put_in_force(target, form)
     target.execute(ROWS)
     assert_enforced(target, form)
+
+
+@pytest.mark.parametrize("steps", ["whole", "schema", "schema, data", "tables, data"])
+def test_a_compiled_script_with_a_partition_that_came_later(new_db, pg_bin, steps):
+    source, target = new_db(), new_db()
+    tables = TABLES.replace("amount numeric);", "amount numeric) PARTITION BY RANGE (id);")
+    tables += "CREATE TABLE early PARTITION OF line FOR VALUES FROM (0) TO (20);"
+    later = "CREATE TABLE later PARTITION OF line DEFAULT"
+    source.execute(tables)
+    put_in_force(source, "compiled")
+    source.execute(f"{later}; {ROWS}")
+    data = ["--data-only", "--disable-triggers"]
+    if steps == "tables, data":
+        target.execute(tables + later)
+        data.append("--exclude-table=*.srml_*")
+    else:
+        restore(pg_bin, source, target, *["--schema-only"] * (steps != "whole"))
+    if "data" in steps:
+        restore(pg_bin, source, target, *data)
+        put_in_force(target, "compiled")
+    elif steps == "schema":
+        target.execute(ROWS)
+    target.execute("INSERT INTO line VALUES (0, 1, 5), (99, 1, 5)")
+    assert value(target, "SELECT total FROM invoice") == 60

@@ -107,6 +107,7 @@ def test_a_promoted_standby(primary):
             with primary.connect(form) as source, standby.connect(form) as target:
                 source.execute(add(5))
                 catch_up(source, target)
+                assert problems(target, form) == []
         with standby.connect() as admin:
             assert value(admin, "SELECT pg_promote()")
         for form in FORMS:

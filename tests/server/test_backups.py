@@ -151,6 +151,8 @@ def test_installing_after_the_schema_alone(sources, target, pg_bin, tmp_path):
     assert target.rows(ledger) == sources["script"].rows(ledger)
     target.load(rule("line", "positive", check="qty > 1"))
     assert target.broken(line(1, "NULL", qty=1)) == ["positive"]
+    target.run("DELETE FROM srml.rulesets")
+    assert "line" not in target.triggers()
 
 
 @pytest.mark.parametrize("route", ["script", "extension"])

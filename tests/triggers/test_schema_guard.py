@@ -3,12 +3,14 @@
 The writer's connection has always written before, so its plans were made for the old schema.
 """
 
+import random
+
 import psycopg
 import pytest
 
 from srml_pg.client.compiled import drift
 from srml_pg.rules.reader import read_definition
-from tests.desk import raises
+from tests.desk import Desk, raises
 from tests.forms import rule, rule_file
 from tests.triggers.billing import CAP, TOTAL, add, names, totals
 
@@ -223,3 +225,50 @@ def test_a_writer_who_may_only_insert_is_stopped_too(site):
     site.run("ALTER TABLE t RENAME twice TO double")
     with raises("55000"):
         clerk.execute("INSERT INTO t VALUES (1)")
+
+
+def test_a_writer_who_waited_for_the_change_sees_it(billing):
+    billing.load(TOTAL)
+    writer, watcher = Desk(billing.connect()), Desk(billing.connect())
+    with billing.conn.transaction():
+        billing.run("ALTER TABLE line ALTER amount DROP NOT NULL")
+        waiting = writer.start("UPDATE invoice SET total = 1", watcher)
+    assert waiting.result() == "55000"
+    writer.error("55000", "UPDATE invoice SET total = 1")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_whatever_happens_to_partitions_a_write_fails_or_finds_the_count_right(site, seed):
+    chance, migrator, attached = random.Random(seed), site.connect(), []
+    site.run(PARTED)
+    site.load(COUNTED)
+    outcomes = set()
+    for k in range(10, 35):
+        bounds = f"FOR VALUES IN ({k})"
+        action = chance.choice(["create", "attach", "fill", "write", "detach", "drop"])
+        if action == "create" or not attached:
+            migrator.execute(f"CREATE TABLE b_{k} PARTITION OF b {bounds}")
+            attached.append(k)
+        elif action in ("attach", "fill"):
+            migrator.execute(f"CREATE TABLE b_{k} AS SELECT 1 AS a_id, {k} AS k")
+            migrator.execute(f"DELETE FROM b_{k} WHERE {action == 'attach'}")
+            migrator.execute(f"ALTER TABLE b ATTACH PARTITION b_{k} {bounds}")
+            attached.append(k)
+        elif action == "write":
+            migrator.execute(f"INSERT INTO b_{(k := chance.choice(attached))} VALUES (1, {k})")
+        else:
+            change = (
+                "DROP TABLE {} CASCADE" if action == "drop" else "ALTER TABLE b DETACH PARTITION {}"
+            )
+            migrator.execute(change.format(f"b_{attached.pop(chance.randrange(len(attached)))}"))
+        try:
+            site.run("INSERT INTO a VALUES (2, 0); DELETE FROM a WHERE id = 2")
+        except psycopg.errors.ObjectNotInPrerequisiteState:
+            assert action in ("fill", "detach", "drop")
+            outcomes.add("stopped")
+            site.load(COUNTED)
+            site.run("UPDATE a SET n = -1")
+        else:
+            outcomes.add("passed")
+        assert site.value("SELECT n FROM a") == site.value("SELECT count(*) FROM b"), action
+    assert outcomes == {"stopped", "passed"}
