@@ -148,3 +148,19 @@ def test_squashing_can_write_the_operations():
     names = {}
     exec("\n".join([*imports, f"(operation,) = {text.strip()}"]), names)
     assert vars(names["operation"]).items() >= {"source": "2.xml", "previous": "1.xml"}.items()
+
+
+@pytest.mark.parametrize("form", KINDS)
+def test_alter_field_drops_a_foreign_key_and_adds_it_again(form, request, point_at, files):
+    site, history, (load, _) = site_for(form, request), History(), KINDS[form]
+    key = "SELECT oid FROM pg_constraint WHERE conrelid = 'depot_part'::regclass AND contype = 'f'"
+    with point_at(site.conn):
+        history.apply(*TABLES)
+        optional = models.ForeignKey("depot.Box", models.CASCADE, null=True)
+        history.apply(migrations.AlterField("Part", "box", optional))
+        history.apply(load("boxes", files[1], previous=None))
+        before = site.value(key)
+        required = models.ForeignKey("depot.Box", models.CASCADE, default=1)
+        history.apply(migrations.AlterField("Part", "box", required))
+        assert site.value(key) != before
+        assert_both_rules(site.conn)
