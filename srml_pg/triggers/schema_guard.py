@@ -21,6 +21,9 @@ from srml_pg.triggers.unit import Unit
 
 _MOST_ARGUMENTS = 99
 
+_PLANNED_ONCE = "SET plan_cache_mode = force_generic_plan"
+"""Otherwise the first five calls in a connection would each plan the query anew."""
+
 _ALL_PARTITIONS = "every partition that may hold rows"
 
 _PRINTING = {
@@ -191,7 +194,7 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
     require = objects.function(
         form.helpers + "require_schema",
         "(label text, view text, rules text, needs text[]) RETURNS regclass",
-        [f"SET {name} = '{value}'" for name, value in settings.items()],
+        [_PLANNED_ONCE, *(f"SET {name} = '{value}'" for name, value in settings.items())],
         _REQUIRE.format(facts=union, declared=declared, partitions=partitions),
         "Raises if a table lacks something that the script relies on",
         access="public",

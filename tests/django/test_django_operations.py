@@ -160,7 +160,10 @@ def test_alter_field_drops_a_foreign_key_and_adds_it_again(form, request, point_
         history.apply(migrations.AlterField("Part", "box", optional))
         history.apply(load("boxes", files[1], previous=None))
         before = site.value(key)
-        required = models.ForeignKey("depot.Box", models.CASCADE, default=1)
-        history.apply(migrations.AlterField("Part", "box", required))
+        # With a default Django also updates the rows while the key is gone, which only the
+        # extension allows.
+        change = {"null": True, "db_index": False} if site.compiled else {"default": 1}
+        field = models.ForeignKey("depot.Box", models.CASCADE, **change)
+        history.apply(migrations.AlterField("Part", "box", field))
         assert site.value(key) != before
         assert_both_rules(site.conn)
