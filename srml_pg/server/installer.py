@@ -38,8 +38,8 @@ def apply(
     retyped: Container[TableName] = (),
 ) -> list[Group]:
     """Builds `members` in place of the builds that are `gone`. A load gives `approve`, which sees
-    each member once it is bound and may refuse it. `force` replaces even unchanged functions; the
-    functions that read a table among `retyped` are replaced in any case."""
+    each member once it is bound and may refuse it. `force` replaces all functions that have no
+    receipt, changed or not; those that read a table among `retyped` are replaced in any case."""
     replaced = _objects(_earlier(gone, members))
     while True:
         catalog = Catalog(fetch)
@@ -50,7 +50,8 @@ def apply(
         earlier = _earlier(gone, (member for group in groups for member in group.members))
         new = {name for group in groups for name in group.names}
         every = [each for group in groups for each in group.blueprints]
-        forced = {b for b in every if force or any(name_of(t) in retyped for t in b.plan.columns)}
+        forced = {b for b in every if any(name_of(t) in retyped for t in b.plan.columns)}
+        forced |= {b for b in every if force and not b.receipt}
         unproven = [b for b in every if b in forced or not b.receipt]
         changed = {b for b in unproven if b in forced or not _stands(b, bool(approve))}
         tables = {name_of(table) for each in changed for table in each.plan.tables}

@@ -17,7 +17,7 @@ from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import fetch, holds, query
 from srml_pg.server.errors import fail
 from srml_pg.server.installer import apply
-from srml_pg.server.load_locks import lock_rulesets
+from srml_pg.server.load_locks import keep_writers_out, lock_rulesets
 from srml_pg.server.stored_rulesets import Stored
 
 _UNBUILT = f"""
@@ -105,7 +105,11 @@ def rebuild() -> None:
         lock_rulesets()
         members = list(map(as_it_was, in_force))
         apply(members, [], force=True)
+        # After a restore or a cut-over, rows may have changed past the running totals.
+        if tables := {table for member in members for table in member.tables}:
+            keep_writers_out(tables)
         for member in members:
+            query("SELECT srml._drop_totals($1)", member.row.name)
             _warn(member, {rule.id for rule in member.parsed.definition.rules})
 
 
