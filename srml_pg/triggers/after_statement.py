@@ -118,7 +118,7 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
 
     def judge_unsettled(rules: list[BoundRule], unsettled: Callable[[Table], str | None]) -> None:
         for table, keys, group in _by_keys(rules, woken):
-            with body.when(" AND ".join(filter(None, [unsettled(table), keys.present]))):
+            with body.when_still(" AND ".join(filter(None, [unsettled(table), keys.present]))):
                 _judge(unit, body, table, keys, group)
 
     for table in tables:

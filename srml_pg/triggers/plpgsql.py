@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 
 WIDTH = 150
@@ -29,6 +29,8 @@ class Body:
         self._declared: dict[str, str] = {}
         self._lines: list[str | Body] = []
         self._depth = 1
+        self._inside: list[str] = []
+        """The condition of each open IF, while its first branch is being written."""
 
     def __bool__(self) -> bool:
         return any(self._lines)
@@ -64,14 +66,24 @@ class Body:
         self._depth -= 1
         self.add(closing)
 
-    def when(self, condition: str | None) -> AbstractContextManager[None]:
+    @contextmanager
+    def when(self, condition: str | None) -> Iterator[None]:
         """With no condition, the statements inside are unconditional."""
-        return (
-            self.block(f"IF {_closed(condition)} THEN", "END IF;") if condition else nullcontext()
-        )
+        if not condition:
+            yield
+            return
+        self._inside.append(condition)
+        with self.block(f"IF {_closed(condition)} THEN", "END IF;"):
+            yield
+        self._inside.pop()
+
+    def when_still(self, condition: str) -> AbstractContextManager[None]:
+        """`when`, for a condition that cannot change. It is not tested inside its own IF."""
+        return self.when(None if condition in self._inside else condition)
 
     def otherwise(self, condition: str | None = None) -> None:
         """Starts the next branch, inside `when`."""
+        self._inside[-1] = ""
         self._depth -= 1
         self.add(f"ELSIF {_closed(condition)} THEN" if condition else "ELSE")
         self._depth += 1
