@@ -6,6 +6,7 @@ Each pytest process has servers of its own on private sockets, so any number can
 import itertools
 import os
 import sys
+import zlib
 from contextlib import ExitStack, closing, contextmanager, suppress
 from ctypes.util import find_library
 
@@ -35,17 +36,31 @@ def pytest_addoption(parser):
         choices=FORMS,
         help="of the tests that run in several forms, keep only this form; may be repeated",
     )
+    parser.addoption(
+        "--all-forms",
+        action="store_true",
+        help="run each case of tests/triggers in all its forms, and not in two of them",
+    )
 
 
 def pytest_collection_modifyitems(config, items):
-    unwanted = [form for form in FORMS if form not in (config.getoption("--form") or FORMS)]
-
-    def is_wanted(item):
-        parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        return not any(value in unwanted for value in parameters.values())
-
-    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
-    items[:] = filter(is_wanted, items)
+    asked, cases = config.getoption("--form"), {}
+    for item in items:
+        values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if form := next((v for v in values if isinstance(v, str) and v in FORMS), None):
+            case = item.nodeid.replace(form, ""), form.startswith("compiled")
+            cases.setdefault(case, []).append((form, item))
+    unwanted = set()
+    for (name, _), runs in cases.items():
+        if asked:
+            unwanted |= {item for form, item in runs if form not in asked}
+        elif name.startswith("tests/triggers/") and not config.getoption("--all-forms"):
+            # All five would take too long. A case runs in one form of the extension and in one
+            # compiled form, which its name picks, so that each form gets its share of every file.
+            picked = zlib.crc32(name.encode()) % len(runs)
+            unwanted |= {item for at, (_, item) in enumerate(runs) if at != picked}
+    config.hook.pytest_deselected(items=[item for item in items if item in unwanted])
+    items[:] = [item for item in items if item not in unwanted]
 
 
 def pytest_configure():
