@@ -110,7 +110,9 @@ class Frame:
 
     def add_manifest(self, objects: Objects, *, on_path: bool) -> None:
         names = [made.name for made in objects.generated] + [self._manifest]
-        marks = [re.sub(_HASHED, "", name.removeprefix(f"{self.prefix}_")) for name in names]
+        marks = [
+            re.sub(f"(?s){_HASHED}", "", name.removeprefix(f"{self.prefix}_")) for name in names
+        ]
         body = f"\n/* {' '.join(marks + [_OFF_PATH] * (not on_path))} */\n"
         note = "Lists the objects, by their names or by the hashes at their ends"
         objects.function(self._manifest, "() RETURNS void", [], body, note, language="sql")

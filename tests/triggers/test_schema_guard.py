@@ -272,3 +272,24 @@ def test_whatever_happens_to_partitions_a_write_fails_or_finds_the_count_right(s
             outcomes.add("passed")
         assert site.value("SELECT n FROM a") == site.value("SELECT count(*) FROM b"), action
     assert outcomes == {"stopped", "passed"}
+
+
+def test_odd_names(site):
+    schema, column = '"S ""x"" %s\'"', '"Ünit%I"'
+    site.run(f"""
+        CREATE SCHEMA {schema}; SET search_path = {schema};
+        CREATE TYPE "A b" AS ENUM ('it''s', 'a\\b');
+        CREATE TABLE a ({column} int PRIMARY KEY, n int, kind "A b");
+        CREATE TABLE "*/\nb" (a_id int REFERENCES a) PARTITION BY LIST (a_id)""")
+    keys = 'root_key="Ünit%I" child_key="a_id"'
+    reference = f'<reference root="a" child="*/&#10;b" child_as="b" {keys}/>'
+    rules = f"<database><references>{reference}</references></database>", COUNTED
+    rules += (rule("a", "kind", check="exists(kind)"),)
+    for _ in range(2):
+        site.load(*rules)
+    assert problems(site, *rules) == []
+    site.run('CREATE TABLE "p 1" PARTITION OF "*/\nb" DEFAULT')
+    site.run("""INSERT INTO a VALUES (1, 0, 'a\\b'); INSERT INTO "p 1" VALUES (1)""")
+    assert site.value("SELECT n FROM a") == 1
+    site.unload()
+    assert site.rows("SELECT proname FROM pg_proc WHERE starts_with(proname, 'srml')") == []
