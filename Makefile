@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint bench soak system tools
+.PHONY: demo test test-citus quick lint bench soak system tools
 
 demo: .venv/.demo-installed
 	$(BIN)/srml-pg demo
@@ -17,6 +17,11 @@ QUICK := test_layers.py xml xsd expressions rules engine documents plan rows \
 	manual/test_manual_pages.py
 quick: lint
 	$(BIN)/pytest -n 2 --form extension $(addprefix tests/,$(QUICK))
+
+# Needs a PostgreSQL that has Citus: the installed one, or that in the directory CITUS_BIN.
+test-citus: .venv/.dev-installed
+	$(BIN)/pytest -n 2 -p tests.citus.plugin --site citus_remote tests/citus tests/triggers
+	$(BIN)/pytest -n 2 -p tests.citus.plugin --site citus_local tests/triggers
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -37,6 +37,9 @@ def rule_file(*parts):
 class Site:
     """A database whose tables belong to `owner`, a role that is no superuser."""
 
+    first_query = "SELECT 1"
+    """Has a transaction take its snapshot."""
+
     def __init__(self, form, admin, connect):
         self.form = form
         self.compiled = form.startswith("compiled")
@@ -64,6 +67,11 @@ class Site:
     def value(self, sql, parameters=None):
         ((found,),) = self.rows(sql, parameters)
         return found
+
+    def is_waiting(self, conn):
+        """Whether the statement that `conn` is running waits for a lock."""
+        blockers = f"SELECT pg_blocking_pids({conn.info.backend_pid})"
+        return bool(self.admin.execute(blockers).fetchone()[0])
 
     def load(self, *parts, name="rules"):
         """Put rules in force: a whole file, or the parts of one."""
@@ -103,5 +111,7 @@ def refused(conn, sql, parameters=None):
 
 
 def site_for(form, request):
+    if on_citus := request.config.getoption("--site", None):  # See citus/plugin.py.
+        return request.getfixturevalue(on_citus)
     admin = request.getfixturevalue(_DATABASES[form])
     return Site(form, admin, request.getfixturevalue("connect"))

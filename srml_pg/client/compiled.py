@@ -18,12 +18,15 @@ from srml_pg.errors import RuleSetError
 from srml_pg.plan.binder import Binding, bind
 from srml_pg.plan.catalog import Catalog, Fetch
 from srml_pg.plan.checks import BoundRule
+from srml_pg.plan.distribution import has_citus, layout_of
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.privileges import by_owner, missing_indexes, require_access
 from srml_pg.plan.quoting import dollar_quoted, regclass
 from srml_pg.rules.model import Definition
 from srml_pg.rules.printer import show_rule
 from srml_pg.triggers import schema_guard
+from srml_pg.triggers.citus import script as citus
+from srml_pg.triggers.citus.groups import Groups, distribute, form_for
 from srml_pg.triggers.generate import generate
 from srml_pg.triggers.installed import differences
 from srml_pg.triggers.objects import Form, Generated
@@ -70,14 +73,17 @@ def compile_with(
     binding = bind(name, definition, Catalog(fetch), search_path)
     advice = advice_for(binding)
     frame = Frame(name)
-    _, unit = _generate(fetch, frame, binding, search_path)
+    _, unit, groups = _generate(fetch, frame, binding, search_path)
     objects, form, plan = unit.objects, unit.form, unit.plan
+    with_citus = has_citus(fetch)
     tables = ", ".join(table.sql for table in plan.tables)
-    statements = [
+    removal = [
         "-- Waits for uncommitted writers, so that none slips past the triggers.\n"
         + wrapped(f"LOCK TABLE {tables} IN SHARE ROW EXCLUSIVE MODE"),
         "-- Removes what an earlier script made.\n"
-        + frame.removal(frame.replaced(fetch, form.schema, plan.tables)),
+        + frame.removal(frame.replaced(fetch, form.schema, plan.tables), with_citus=with_citus),
+    ]
+    creation = [
         # Without OR REPLACE, a function of the user's that has one of our names is safe.
         *(made.create.replace("CREATE OR REPLACE", "CREATE", 1) for made in objects.generated),
         *schema_guard.after_creation(unit),
@@ -85,6 +91,9 @@ def compile_with(
         + frame.hand_over(form.schema, plan.tables[0]),
         *(trigger.create for trigger in objects.triggers),
     ]
+    statements = [*removal, *creation]
+    if with_citus:
+        statements = citus.with_settings([*removal, *citus.creation(unit, groups, creation, fetch)])
     statements += [each.statement for each in advice]
     rules = [f"  {rule.id}: {show_rule(rule)}" for rule in definition.rules]
     notes = [
@@ -103,7 +112,9 @@ def compile_with(
 
 def removal_script(name: str, *, transaction: bool = True) -> str:
     """Removes the rule set from the first schema on the search path that has it."""
-    script = _script([Frame(name).removal_by_path()], transaction, first=[_NOTE_SCHEMAS])
+    script = _script(
+        citus.with_settings([Frame(name).removal_by_path()]), transaction, first=[_NOTE_SCHEMAS]
+    )
     return f"-- Removes the compiled rule set {name!a}.\n{script}"
 
 
@@ -114,7 +125,7 @@ def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
         try:
             with conn.transaction():
                 binding = bind(name, definition, Catalog(fetch), search_path)
-                owner, unit = _generate(fetch, frame, binding, search_path)
+                owner, unit, groups = _generate(fetch, frame, binding, search_path)
         except RuleSetError as error:
             if not frame.present(fetch, search_path):
                 raise
@@ -128,6 +139,7 @@ def drift(conn: Connection, name: str, definition: Definition) -> list[str]:
         ]
         wanted = {(unit.form.schema, made.name) for made in unit.objects.generated}
         lines += [f"{what} is stale" for place, what in present if place not in wanted]
+        lines += groups.differences(fetch) if groups else []
         return lines or list(_refusals(conn, fetch, unit))
 
 
@@ -156,7 +168,7 @@ def reading_catalog(conn: Connection) -> Iterator[tuple[Fetch, list[str]]]:
 
 def _generate(
     fetch: Fetch, frame: Frame, binding: Binding, search_path: list[str]
-) -> tuple[str, Unit]:
+) -> tuple[str, Unit, Groups | None]:
     owners = by_owner(binding.checks)
     if not owners:
         raise RuleSetError("the file has no rule or type for any table")
@@ -169,20 +181,23 @@ def _generate(
     (owner,) = roles
     require_access(plan, owner, fetch)
     schemas = tuple(table.schema for table in plan.tables)
+    layout = layout_of(plan, fetch)
     # A tenant's own schema comes before one that it shares with others.
     home = next((schema for schema in search_path if schema in schemas), schemas[0])
     for check in plan.checks:
         if isinstance(check, BoundRule) and check.rule.severity == "warning":
             cause = "cannot be compiled to plain SQL: a warning needs the extension's warn mode"
             raise RuleSetError(cause, rule=check.id, line=check.line)
-    unit = generate(plan, Form(home, frame.prefix, f"{frame.prefix}_", search_path=schemas))
+    form = Form(home, frame.prefix, f"{frame.prefix}_", search_path=schemas)
+    unit = generate(plan, form_for(form, layout) if layout else form)
     add_anchors(unit)
     forbid_parents(unit)
     add_violations_function(unit)
     schema_guard.add_functions(unit, fetch)
     _add_runtime(unit)
-    frame.add_manifest(unit.objects, on_path=home in search_path)
-    return owner, unit
+    groups = distribute(unit, layout, fetch) if layout else None
+    frame.add_manifest(unit.objects, on_path=unit.form.schema in search_path)
+    return owner, unit, groups
 
 
 def _add_runtime(unit: Unit) -> None:

@@ -15,6 +15,7 @@ from srml_pg.errors import RuleSetError
 from srml_pg.plan.catalog import Fetch
 from srml_pg.plan.quoting import dollar_quoted, identifier, literal, regclass
 from srml_pg.plan.tables import Table
+from srml_pg.triggers.citus.script import group_removal
 from srml_pg.triggers.corrections import MAX_DEPTH
 from srml_pg.triggers.objects import Objects, budgeted
 from srml_pg.triggers.plpgsql import wrapped
@@ -64,10 +65,10 @@ _HAND_OVER = """
 DECLARE
   homes oid[] := {homes}; step text;
 BEGIN
-  FOR step IN SELECT concat(format('ALTER %s OWNER TO %s; COMMENT ON %1$s IS %L;', what, owner, {tag}), CASE WHEN closed
+  FOR step IN SELECT unnest(ARRAY[format('ALTER %s OWNER TO %s', what, owner), format('COMMENT ON %s IS %L', what, {tag}), CASE WHEN closed
     THEN format('REVOKE ALL ON %s FROM PUBLIC%s', replace(what, 'view ', ''), (SELECT string_agg(', ' || grantee::regrole, '')
       FROM aclexplode(acl) WHERE grantee NOT IN (0, owner)))
-    WHEN type = 'function' THEN format('GRANT EXECUTE ON %s TO PUBLIC', what) END)
+    WHEN type = 'function' THEN format('GRANT EXECUTE ON %s TO PUBLIC', what) ELSE '' END])
   FROM ({objects}) ours, concat(type, ' ', identity) what,
   (SELECT relowner::regrole FROM pg_class WHERE oid = {table}::regclass) t(owner) LOOP EXECUTE step; END LOOP;
 END
@@ -117,15 +118,15 @@ class Frame:
         note = "Lists the objects, by their names or by the hashes at their ends"
         objects.function(self._manifest, "() RETURNS void", [], body, note, language="sql")
 
-    def removal(self, schemas: Sequence[str]) -> str:
-        return self._removal(_oids(schemas), "")
+    def removal(self, schemas: Sequence[str], *, with_citus: bool) -> str:
+        return self._removal(_oids(schemas), group_removal(self.prefix) * with_citus)
 
     def removal_by_path(self) -> str:
         """For a script that is made without a database. Like DROP TABLE, it takes the first."""
         homes = _HOMES_BY_PATH.format(
             all=self._all, manifest=literal(self._manifest), off_path=_OFF_PATH
         )
-        return self._removal(homes, _ELSEWHERE.format(all=self._all))
+        return self._removal(homes, _ELSEWHERE.format(all=self._all) + group_removal(self.prefix))
 
     def hand_over(self, schema: str, table: Table) -> str:
         """Gives the new objects to the owner of `table`, and closes those that need it."""

@@ -8,15 +8,22 @@ from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 from srml_pg.plan.catalog import Catalog, TableName
+from srml_pg.plan.distribution import has_citus, require_ordinary_tables
 from srml_pg.plan.quoting import dollar_quoted, identifier, literal
 from srml_pg.plan.resolved_names import name_of
-from srml_pg.server import build_records, cleanup, receipts
+from srml_pg.server import build_records, citus, cleanup, receipts
 from srml_pg.server.builder import ATTACHED, TABLES, Blueprint, Group, Member, build
 from srml_pg.server.cancellation import checkpoint
 from srml_pg.server.database import execute, fetch, query, texts
 from srml_pg.server.load_locks import keep_writers_out
 from srml_pg.server.receipts import Receipt
-from srml_pg.triggers.installed import differences, hand_over, present_objects, present_triggers
+from srml_pg.triggers.installed import (
+    differences,
+    hand_over,
+    pin,
+    present_objects,
+    present_triggers,
+)
 from srml_pg.triggers.objects import Generated, Objects, digest
 
 _BUILDS = f"SELECT build::text, objects, digest FROM srml._builds WHERE build IN ({texts(1)}::uuid)"
@@ -29,6 +36,7 @@ SELECT tgname, obj_description(oid, 'pg_trigger') AS note FROM pg_trigger
 WHERE tgrelid = ({TABLES})"""
 
 
+@citus.on_this_node()
 def apply(
     members: list[Member],
     gone: list[str],
@@ -62,6 +70,8 @@ def apply(
             keep_writers_out(tables)
         if not tables or catalog.is_current():
             break
+    for each in changed:  # Under the lock, so that no table is distributed meanwhile.
+        require_ordinary_tables(each.plan, fetch)
     in_force = json.dumps([table for group in groups for table in group.tables])
     old = {*_objects(earlier), *fetch(_ATTACHED, [in_force])} - new
     cleanup.require_nothing_pending(old)
@@ -180,3 +190,5 @@ def _attach(objects: Objects, *, enable: bool) -> None:
                 execute(f"DROP {what}")
             execute(create)
             execute(f"COMMENT ON {what} IS {literal(note)}")
+            if trigger.enabled and has_citus(fetch):
+                execute(pin(trigger))

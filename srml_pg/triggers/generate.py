@@ -83,7 +83,7 @@ def _after_statement(unit: Unit, table: Table) -> None:
     plan, checks = unit.plan, verdicts.on_written_rows(unit, table)
     if not (plan.is_linked(table) or plan.warns or moves.are_watched(unit, table)):
         # No rule looks beyond the written row, so no statement need be known to be under way.
-        if checks and _only_computes(unit, table):
+        if checks and _only_computes(unit, table) and not unit.form.on_shards:
             write = lambda body: written_rows.judge_without_settings(unit, body, table)  # noqa: E731
             function = _trigger_function(
                 unit, table, "after", write, ["SECURITY DEFINER"], ends=False

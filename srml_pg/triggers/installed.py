@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from srml_pg.plan.catalog import Fetch
 from srml_pg.plan.quoting import dollar_quoted, identifier, literal
-from srml_pg.triggers.objects import Generated, Objects
+from srml_pg.triggers.objects import Generated, Objects, Trigger
 
 _OBJECTS = """
 SELECT json_build_array(o.name, o.kind, o.body, o.definer, pg_get_userbyid(o.owner), ARRAY(
@@ -111,6 +111,12 @@ def _wrong_privileges(made: Generated, found: PresentObject, owner: str) -> str 
     exposed = made.definer or made.kind == "TABLE"
     others = [role for role in found.grantees if role != owner]
     return f"open to {', '.join(others)}" if exposed and others else None
+
+
+def pin(trigger: Trigger) -> str:
+    """Has Citus refuse to put the table in shards, where the trigger would not find its tables.
+    It refuses any whose trigger depends on an extension, even with unsafe triggers enabled."""
+    return f"ALTER TRIGGER {identifier(trigger.name)} ON {trigger.on} DEPENDS ON EXTENSION plpgsql"
 
 
 def hand_over(objects: Objects, made: list[Generated], owner: str) -> list[str]:

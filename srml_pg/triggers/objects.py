@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -42,6 +43,8 @@ class Form:
     """More schemas in which the tables' own triggers may expect to find their objects."""
     peers: tuple[Table, ...] = ()
     """More tables, to which other plans link these. A write to one may set off corrections here."""
+    on_shards: bool = False
+    """The package `citus` will point the functions at shards."""
 
     @property
     def version(self) -> str:
@@ -119,6 +122,8 @@ class Objects:
     def name(self, table: Table, role: str, *distinct: object) -> str:
         short = table.name.encode()[:24].decode(errors="ignore")
         stem = f"{self.form.prefix}_{short}_{role}"
+        if self.form.on_shards:  # Citus passes on a GRANT without quoting the function's name.
+            stem = re.sub(r"[^a-z0-9_]", "_", stem.lower())
         return budgeted(stem, table.schema, table.name, *distinct)
 
     def add(self, made: Generated) -> str:
@@ -127,6 +132,12 @@ class Objects:
 
     def add_first(self, made: Sequence[Generated]) -> None:
         self._generated = {each.name: each for each in made} | self._generated
+
+    def put(self, made: Generated) -> None:
+        self._generated[made.name] = made
+
+    def replace_all(self, made: Sequence[Generated]) -> None:
+        self._generated = {each.name: each for each in made}
 
     def type(self, table: Table, role: str, fields: str, comment: str) -> str:
         name = self.name(table, role, fields)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from srml_pg.plan.quoting import identifier
+from srml_pg.plan.tables import Table
 from srml_pg.triggers import reports, schema_guard
 from srml_pg.triggers.keys import select_list
 from srml_pg.triggers.objects import SAFE_PATH, Generated
@@ -10,13 +11,13 @@ from srml_pg.triggers.plpgsql import Body, wrapped
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
 
-_RESULT = (
+RESULT = (
     "ruleset text, rule text, relation text, key jsonb, target text, found text, expected text, "
     "message text"
 )
 
 
-def add_violations_function(unit: Unit) -> None:
+def add_violations_function(unit: Unit, only: Table | None = None, name: str = "") -> None:
     """Like `srml.violations`, it runs with the caller's rights, so it reveals nothing.
 
     A user's function must not get those rights. Where a rule calls one, the scan runs as the owner,
@@ -24,6 +25,8 @@ def add_violations_function(unit: Unit) -> None:
     """
     body, plan, objects = Body(), unit.plan, unit.objects
     for table in dict.fromkeys(check.table for check in plan.checks if not check.on):
+        if only not in (None, table):
+            continue
         checks, calls = [check for check in plan.checks_on(table) if not check.on], Calls(unit)
         holds = calls.holds(checks)
         suspects = unit.batches(table, f"{table.sql} AS r{calls.joins} WHERE NOT {holds}")
@@ -38,8 +41,8 @@ def add_violations_function(unit: Unit) -> None:
     trusted = all(call.trusted for check in plan.checks if not check.on for call in check.calls)
     options = ["STABLE", SAFE_PATH, "SET row_security = off", "SET jit = off"]
     objects.function(
-        objects.form.helpers + "violations",
-        f"() RETURNS TABLE ({_RESULT})",
+        name or objects.form.helpers + "violations",
+        f"() RETURNS TABLE ({RESULT})",
         options if trusted else [*options, "SECURITY DEFINER"],
         body.text(),
         "The stored rows that break the rules",

@@ -15,7 +15,7 @@ class Writer:
         self.conn = conn or site.connect()
         self.sqlstate = None
         self.waited = False
-        self.conn.execute(f"BEGIN ISOLATION LEVEL {LEVELS[level]}; SELECT 1")
+        self.conn.execute(f"BEGIN ISOLATION LEVEL {LEVELS[level]}; {site.first_query}")
 
     def run(self, sql):
         """Returns once the statement has ended, or is waiting for a lock."""
@@ -23,9 +23,8 @@ class Writer:
         if self.sqlstate is None:
             self._thread = threading.Thread(target=self._execute, args=(sql,))
             self._thread.start()
-            blockers = f"SELECT pg_blocking_pids({self.conn.info.backend_pid})"
             while self._thread.is_alive():
-                if self._site.admin.execute(blockers).fetchone()[0]:
+                if self._site.is_waiting(self.conn):
                     self.waited = True
                     break
                 time.sleep(0.002)
