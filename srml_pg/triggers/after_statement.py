@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from operator import methodcaller
 
 from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
@@ -83,8 +84,13 @@ def _refuse_reused_keys(unit: Unit, body: Body, changes: Changes) -> None:
     for columns in () if unit.plan.warns else dict.fromkeys(filter(None, named)):
         type, events = unit.key_type(table, columns), ["insert", "update"]
         keys = changes.keys(columns, columns, type, events, old_snapshot_only=True)
+        # In a step of its own, because a STABLE function cannot lock a row.
+        query = f"PERFORM FROM {Keys('keys', type).rows(table, columns)} FOR KEY SHARE OF r;"
+        signature, note = f"(keys {type.sql}[]) RETURNS bool", "Locks the rows that have a key"
+        write = methodcaller("add", f"{query}\nRETURN true;")
+        function = unit.objects.step(table, "share", signature, note, write, query)
         with body.when(keys.present):
-            body.add(f"PERFORM FROM {keys.rows(table, columns)} FOR KEY SHARE OF r;")
+            locks.call(body, f"{function}({keys.sql})")
 
 
 def _drop_totals(unit: Unit, body: Body, table: Table, changes: Changes) -> None:
