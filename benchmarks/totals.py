@@ -1,7 +1,6 @@
 """A balance that is kept equal to a sum, against a trigger that adds each row's difference."""
 
 import statistics
-from dataclasses import replace
 from pathlib import Path
 
 import psycopg
@@ -213,19 +212,19 @@ def pgbench(run: Run) -> Rows:
         f"(SELECT sum({c}balance::int8 * {c}id) FROM pgbench_{name})"
         for name, c, _ in _PGBENCH_PARENTS
     )
-    count = run.size(4000)
 
-    def measure(name: str, run: Run) -> list[str]:
+    def measure(name: str, run: Run, count: int) -> list[str]:
         sides, script = _pgbench_sides(run)
         seconds = in_turns(
             sides, run.rounds, "SELECT", lambda side: side.pgbench(script, 4, count), result
         )
-        return relative(name, seconds, _COLUMNS)
+        return relative(f"{count:,}, {name}", seconds, _COLUMNS)
 
-    yield [f"{count:,} transactions, 4 clients", *_COLUMNS]
-    yield measure("`fsync=off`", run)
+    yield ["Transactions of 4 clients", *_COLUMNS]
+    # Enough of them that the first few of each connection, which compile and plan, hardly count.
+    yield measure("`fsync=off`", run, run.size(20_000))
     with throwaway_server(settings=SETTINGS | {"fsync": "on", "full_page_writes": "on"}) as server:
-        yield measure("`fsync=on`", replace(run, server=server))
+        yield measure("`fsync=on`", Run(server, min(run.rounds, 3), run.scale), run.size(4000))
 
 
 def refusal(run: Run) -> Rows:
