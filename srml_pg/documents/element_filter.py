@@ -153,12 +153,13 @@ class Screen:
 
     def _children(self, tag: str) -> Sequence[str | None]:
         tree = self._tree
-        parents, found = tree.index.cells(tag)
+        parents, found, are_plain = tree.index.cells(tag)
         if tree.has_xsi:  # Any attribute might be `xsi:nil` or `xsi:type`.
             pairs = zip(ticked(tree.root.iter(tag)), found, strict=True)
             found = [None if child.keys() else text for child, text in pairs]
+            are_plain = False
         if (parents is self.elements or parents == self.elements) and (
-            all(found) or None not in found
+            are_plain or None not in found
         ):  # Each has exactly one.
             return found
         texts: list[str | None] = [None] * len(self.elements)

@@ -24,6 +24,8 @@ class Cells(NamedTuple):
     parents: Sequence[Element | None]
     texts: list[str | None]
     """None for one that holds an element, a comment or an instruction."""
+    are_plain: bool = False
+    """True only if no text is None."""
 
 
 class TagIndex:
@@ -69,7 +71,7 @@ class TagIndex:
                         )
                     else:
                         cells = Cells(records, texts)
-                    self._cells[field] = cells
+                    self._cells[field] = cells._replace(are_plain=True)
 
     def _walk(self, whole: Iterable[str], as_cells: Iterable[str]) -> None:
         elements: dict[Any, list[Element]] = {
@@ -77,7 +79,8 @@ class TagIndex:
         }
         cells = {t: Cells([], []) for t in as_cells if t not in self._cells}
         places: dict[Any, Any] = {
-            tag: (elements.get(tag), *cells.get(tag, (None, None))) for tag in (*elements, *cells)
+            tag: (elements.get(tag), *cells.get(tag, (None, None))[:2])
+            for tag in (*elements, *cells)
         }
         for element in ticked(self._root.iter(*places)):
             kept, parents, texts = places[element.tag]

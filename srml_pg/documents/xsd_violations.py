@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from itertools import compress
+from typing import Any
 
 from srml_pg.documents.element_types import Shape, Shapes
 from srml_pg.documents.names import local_part
@@ -83,12 +84,8 @@ class Conformance:
         doubtful: set[Element] = set()
         for tag, values in restrictions.items():
             for name, shape in values:
-                texts: list[str | None] = tree.index.cells(tag).texts if name is None else []
-                if name:
-                    texts = [element.get(name) for element in ticked(tree.index.elements(tag))]
-                elif not all(texts):
-                    texts = list(map(text_of, ticked(tree.root.iter(tag))))
-                if failing := _failing(shape, [text for text in set(texts) if text is not None]):
+                texts = _texts(tree, tag, name)
+                if failing := _failing(shape, list(set(texts) - {None})):
                     doubtful.update(compress(tree.root.iter(tag), map(failing.__contains__, texts)))
         anywhere = self._shapes.restricted_top_attributes | ({XSI_TYPE} if tree.has_xsi else set())
         for element in ticked(tree.root.iter("*")) if anywhere else ():
@@ -110,6 +107,15 @@ class Conformance:
                 return "The xsd:ID is already used"
             self._ids.add(text.strip(WHITE_SPACE))
         return None
+
+
+def _texts(tree: Tree, tag: str, attribute: str | None) -> list[Any]:
+    """For each element with a tag, its text, or that of an attribute if it has it."""
+    if attribute:
+        return [element.get(attribute) for element in ticked(tree.index.elements(tag))]
+    _, texts, are_plain = tree.index.cells(tag)
+    is_whole = are_plain or None not in texts
+    return texts if is_whole else list(map(text_of, ticked(tree.root.iter(tag))))
 
 
 def _not_fixed(shape: Shape, element: Element, named: str) -> str | None:
