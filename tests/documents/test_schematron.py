@@ -292,7 +292,9 @@ def test_other_bindings_and_the_older_schematron_are_refused():
         RuleSet.from_string('<schema xmlns="http://www.ascc.net/xml/schematron"/>')
 
 
-def test_a_schema_that_multiplies_is_refused():
+def test_a_schema_that_multiplies_is_refused(monkeypatch):
+    monkeypatch.setattr("srml_pg.rules.schematron_parts.MAX_SCHEMATRON_PARTS", 5_000)
+
     def doubling(n):
         return f'<rule abstract="true" id="r{n}">' + f'<extends rule="r{n + 1}"/>' * 2 + "</rule>"
 

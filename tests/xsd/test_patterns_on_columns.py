@@ -3,10 +3,10 @@
 import pytest
 
 from tests.documents.document_samples import element, field, fixing, on, restriction, rule_file
-from tests.forms import FORMS, site_for
+from tests.forms import site_for
 
 
-@pytest.fixture(params=FORMS)
+@pytest.fixture(params=["extension", "python", "compiled"])
 def site(request):
     return site_for(request.param, request)
 
