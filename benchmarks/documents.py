@@ -151,7 +151,7 @@ def in_turns(sides: dict[str, Callable[[], Verdicts]], runs: int) -> dict[str, f
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
-def run(count: int = 100_000, runs: int = 3) -> dict[str, dict[str, float]]:
+def run(count: int = 100_000, runs: int = 5) -> dict[str, dict[str, float]]:
     """For each workload, the seconds of two sides and their ratio."""
     rules = RuleSet.from_string(XSD.replace("RULES", CART_RULE + BOOK_RULES))
     with_sum = RuleSet.from_string(XSD.replace("RULES", CART_RULE + BOOK_RULES + SUM_RULE))
