@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from operator import methodcaller
 
 from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
@@ -76,21 +75,14 @@ def require_all_rows(unit: Unit, body: Body, relation: str) -> None:
 
 
 def _refuse_reused_keys(unit: Unit, body: Body, changes: Changes) -> None:
-    """An old snapshot still shows a row that has since been deleted, beside a new one that takes
-    its key. All steps count on a key to name one row, so this locks both, which raises 40001."""
     table = changes.table
     named = [lock.key for lock in unit.locks.in_order if lock.table == table and lock.has_parent]
     named += [table.identity] * bool(verdicts.on_stored_rows(unit, table))
     for columns in () if unit.plan.warns else dict.fromkeys(filter(None, named)):
         type, events = unit.key_type(table, columns), ["insert", "update"]
         keys = changes.keys(columns, columns, type, events, old_snapshot_only=True)
-        # In a step of its own, because a STABLE function cannot lock a row.
-        query = f"PERFORM FROM {Keys('keys', type).rows(table, columns)} FOR KEY SHARE OF r;"
-        signature, note = f"(keys {type.sql}[]) RETURNS bool", "Locks the rows that have a key"
-        write = methodcaller("add", f"{query}\nRETURN true;")
-        function = unit.objects.step(table, "share", signature, note, write, query)
         with body.when(keys.present):
-            locks.call(body, f"{function}({keys.sql})")
+            locks.claim(unit, body, table, keys)
 
 
 def _drop_totals(unit: Unit, body: Body, table: Table, changes: Changes) -> None:

@@ -13,6 +13,7 @@ from functools import partial
 
 from srml_pg.plan.locks import Lock
 from srml_pg.plan.quoting import literal, regclass
+from srml_pg.plan.tables import Table
 from srml_pg.triggers import one_parent, totals
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
@@ -170,6 +171,16 @@ def _refuse_deleted_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None
                     f"PERFORM FROM {keys.rows(table, columns)}\n"
                     f"WHERE NOT EXISTS ({marked}) FOR {strength} OF r;"
                 )
+
+
+def claim(unit: Unit, body: Body, table: Table, keys: Keys) -> None:
+    """An old snapshot still shows a row that has since been deleted, beside a new one that takes
+    its key. All steps count on a key to name one row, so this locks both, which raises 40001."""
+    rows = replace(keys, sql="keys").rows(table, keys.type.columns)
+    lock = f"PERFORM FROM {rows} FOR KEY SHARE OF r;\nRETURN true;"
+    signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Locks all rows that have new keys"
+    function = unit.objects.step(table, "claim", signature, note, lambda b: b.add(lock), lock)
+    call(body, f"{function}({keys.sql})")
 
 
 def forget(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:

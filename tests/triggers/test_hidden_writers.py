@@ -3,6 +3,7 @@
 import pytest
 
 from tests.forms import rule
+from tests.triggers.billing import TOTAL, add, totals
 from tests.triggers.interleaving import Writer
 
 pytestmark = pytest.mark.parametrize("site", ["extension", "compiled18"], indirect=True)
@@ -15,8 +16,7 @@ def test_an_old_snapshot_hangs_a_root_into_another_tree(site, level):
     site.run("INSERT INTO node VALUES (1, NULL, 0, 100), (2, NULL, 0, 1000)")
     late = Writer(site, level)
     site.run("INSERT INTO node VALUES (3, 2, 500, 0)")
-    late.run("UPDATE node SET up = 1 WHERE id = 2").commit()
-    assert site.violations() == []
+    assert late.run("UPDATE node SET up = 1 WHERE id = 2").commit() == "40001"
 
 
 def test_an_old_snapshot_adopts_deleted_orphans_of_a_key_that_is_not_valid(site):
@@ -27,8 +27,7 @@ def test_an_old_snapshot_adopts_deleted_orphans_of_a_key_that_is_not_valid(site)
     site.load(rule("invoice", "total", target="total", value="sum(line/amount)", mode="correct"))
     late = Writer(site, "RR")
     site.run("DELETE FROM line")
-    late.run("INSERT INTO invoice (id) VALUES (7)").commit()
-    assert site.violations() == []
+    assert late.run("INSERT INTO invoice (id) VALUES (7)").commit() == "40001"
 
 
 @pytest.mark.parametrize("level", ["RR", "S"])
@@ -39,8 +38,12 @@ def test_an_old_snapshot_reuses_the_key_of_a_deleted_row(site, level):
     site.run("INSERT INTO product VALUES (1, 10), (2, 20); INSERT INTO line VALUES (1, 1)")
     late = Writer(site, level)
     site.run("DELETE FROM line")
-    late.run("INSERT INTO line VALUES (1, 2); UPDATE product SET price = 99 WHERE id = 2").commit()
-    assert site.violations() == []
+    assert (
+        late.run(
+            "INSERT INTO line VALUES (1, 2); UPDATE product SET price = 99 WHERE id = 2"
+        ).commit()
+        == "40001"
+    )
 
 
 def test_an_old_snapshot_reuses_a_key_and_gives_a_wrong_number(site):
@@ -51,8 +54,7 @@ def test_an_old_snapshot_reuses_a_key_and_gives_a_wrong_number(site):
     site.run("INSERT INTO line VALUES (1, 1)")
     late = Writer(site, "RR")
     site.run("DELETE FROM line")
-    late.run("INSERT INTO line VALUES (1, 2, 777)").commit()
-    assert site.violations() == []
+    assert late.run("INSERT INTO line VALUES (1, 2, 777)").commit() == "40001"
 
 
 def test_an_old_snapshot_reads_the_deleted_one_of_two_parents(site):
@@ -67,8 +69,7 @@ def test_an_old_snapshot_reads_the_deleted_one_of_two_parents(site):
     late = Writer(site, "RR")
     site.run("DELETE FROM product")
     late.run("INSERT INTO product VALUES (1, 20); INSERT INTO line VALUES (1, 1, 1)")
-    late.run("UPDATE product SET price = 5000 WHERE price = 20").commit()
-    assert site.violations() == []
+    assert late.run("UPDATE product SET price = 5000 WHERE price = 20").commit() == "40001"
 
 
 @pytest.mark.parametrize("truncate_first", [True, False])
@@ -80,7 +81,7 @@ def test_truncate_meets_a_writer_who_reads_only_the_running_total(site, truncate
     site.run("INSERT INTO line (invoice_id, amount) SELECT 1, 1 FROM generate_series(1, 50)")
     writes = ["TRUNCATE line", "UPDATE invoice SET paid = 50"][:: 1 if truncate_first else -1]
     one, other = Writer(site, "RC").run(writes[0]), Writer(site, "RC").run(writes[1])
-    one.commit(), other.commit()
+    assert (one.commit(), other.commit()) == (None, "23514")
     assert site.violations() == []
 
 
@@ -98,7 +99,7 @@ def test_a_stamp_is_not_taken_from_a_parent_that_has_been_replaced(site):
         "DELETE FROM product; INSERT INTO product VALUES (1, 99); COMMIT"
     )
     site.admin.execute("SELECT pg_advisory_unlock(1)")
-    adder.commit(), other.join()
+    assert (adder.commit(), other.join().sqlstate) == (None, "23503")
     assert (
         site.rows("SELECT l.price, p.price FROM line l, product p WHERE l.price <> p.price") == []
     )
@@ -117,3 +118,11 @@ def test_a_new_parent_waits_for_its_orphans_writer(site):
     other = Writer(site, "RC").run("INSERT INTO invoice VALUES (7)")
     assert (one.commit(), other.commit()) == (None, None)
     assert site.rows("SELECT total FROM invoice") == [(501,)]
+
+
+@pytest.mark.parametrize("level", ["RR", "S"])
+def test_an_old_snapshot_takes_a_key_that_nobody_has_had(billing, level):
+    billing.load(TOTAL)
+    writer = Writer(billing, level).run(f"INSERT INTO invoice (id) VALUES (7); {add(7, 5)}")
+    assert writer.run("UPDATE invoice SET id = 8 WHERE id = 3").commit() is None
+    assert totals(billing) == [0, 0, 5, 0]
