@@ -163,6 +163,7 @@ def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
                 tuple(key["parent"]),
                 tuple(other for _, other in key["pairs"]),
                 key["firm"],
+                key["validated"],
                 key["temporal"],
                 key["enforced"],
             )

@@ -44,6 +44,8 @@ class Link:
 
     Neither key need be unique. If both are empty, every row is linked to the whole of `child`.
     """
+    validated: bool = field(compare=False, default=False)
+    """PostgreSQL guarantees that no committed child is without its parent."""
 
     def matches(self, parent: str, child: str) -> str:
         """The join condition between two aliases."""

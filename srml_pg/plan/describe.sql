@@ -73,7 +73,7 @@ SELECT json_build_object(
             'name', k.conname, 'parent', ARRAY[n.nspname, p.relname],
             'temporal', coalesce((to_jsonb(k) -> 'conperiod')::bool, false),
             'enforced', NOT to_jsonb(k) @> '{"conenforced": false}',
-            'firm', k.convalidated AND NOT k.condeferrable,
+            'firm', k.convalidated AND NOT k.condeferrable, 'validated', k.convalidated,
             'pairs', ARRAY(
                 SELECT ARRAY[a.attname, b.attname]
                 FROM unnest(k.conkey, k.confkey) WITH ORDINALITY u(own, other, place)

@@ -84,4 +84,5 @@ def _link(
     parents, children = zip(*pairs, strict=True)
     # A key with a PERIOD keeps its name in any case, by which `require_one_parent` refuses it.
     constraint = key.name if key and (key.enforced or key.temporal) else None
-    return Link(parent, parents, child, children, constraint, bool(key and key.firm))
+    firm, validated = bool(key and key.firm), bool(key and key.validated)
+    return Link(parent, parents, child, children, constraint, firm, validated=validated)

@@ -236,9 +236,7 @@ class Mapping:
     def _with_key(self, table: Table, written: Sequence[str]) -> Table:
         if not written:
             return table
-        key = tuple(self.column(table, name).name for name in written)
-        unique = any(set(other) <= set(key) for other in table.unique_keys)
-        return replace(table, key=key, unique_keys=(key,) * unique + table.unique_keys)
+        return replace(table, key=tuple(self.column(table, name).name for name in written))
 
     def _link(self, reference: Reference) -> Link:
         parent, child = self.table(reference.root), self.table(reference.child)

@@ -110,5 +110,5 @@ def _needs(plan: Plan) -> Iterator[tuple[tuple[Table, str], Check]]:
             lock = locks.of(link)
             if lock.key and (lock.exclusive or not lock.firm):
                 yield (lock.table, "UPDATE"), check
-            if lock.key and not link.constraint and (lock.exclusive or not lock.has_parent):
+            if lock.key and not link.validated and (lock.exclusive or not lock.has_parent):
                 yield (link.child, "UPDATE"), check

@@ -62,6 +62,7 @@ class ForeignKey:
     parent: tuple[str, str]
     parent_columns: tuple[str, ...]
     firm: bool
+    validated: bool
     """Validated and not deferrable, so no row is ever without its parent."""
     temporal: bool = False
     """Its last column is a PERIOD, which must be covered and need not be equal."""
@@ -80,7 +81,7 @@ class Table:
     """`pg_class.relkind`."""
     columns: tuple[Column, ...] = field(compare=False, default=(), repr=False)
     unique_keys: tuple[tuple[str, ...], ...] = field(compare=False, default=(), repr=False)
-    """The declared key first, else the primary key."""
+    """The primary key first. Unlike `key`, they are the same for all rule sets."""
     key: tuple[str, ...] = field(compare=False, default=(), repr=False)
     """The columns that name a row in reports."""
     indexes: tuple[tuple[str, ...], ...] = field(compare=False, default=(), repr=False)

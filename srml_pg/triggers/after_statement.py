@@ -53,6 +53,8 @@ def rejudge(unit: Unit, body: Body, table: Table) -> None:
             rows = totals.lock_table(unit, lock)
             if any(total.link.child == table for total in unit.totals.get(lock, ())):
                 # The readers of a total are locked out too. It must go from every snapshot.
+                body.add(f"LOCK TABLE {rows};")
+                require_all_rows(unit, body, rows)
                 body.add(f"TRUNCATE {rows};")
             elif any(holder == table for holder, _ in lock.holders):
                 body.add(f"DELETE FROM {rows} AS m WHERE {locks.unused(unit, lock, 'm')};")

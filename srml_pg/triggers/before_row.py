@@ -16,7 +16,7 @@ from srml_pg.sqlgen.qualifier import pinned
 from srml_pg.triggers import corrections, locks, log, queue, readers, schema_guard, stamps, verdicts
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import lacks_parent
+from srml_pg.triggers.relatives import lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls, needs_no_settings, reads_siblings
 from srml_pg.triggers.unit import Unit
 from srml_pg.triggers.written_rows import in_force
@@ -148,13 +148,16 @@ class _Corrector:
     def _lock(self, rule: BoundRule, row: str) -> None:
         unit, body, table = self._unit, self._body, self._table
         assert rule.target
-        if rule.on or self._is_unique(rule):
+        # Any index will do, since `unique_keys` leaves out a deferrable one.
+        if rule.on or (reads_siblings(rule) and any(rule.target.name in i for i in table.indexes)):
             # A stamp is not computed again. And two writers must not give their rows the same
             # number, which the unique index would refuse before any correction could follow.
             spread, rows = readers.Spread(unit, body), readers.of_row(row, body)
             for hop in first_hops(rule) if rule.on else ():
-                if hop.up and hop.link.firm and not unit.locks.of(hop.link).exclusive:
+                shared = hop.link.firm and not unit.locks.of(hop.link).exclusive
+                if hop.up and shared and hop.table.owner == table.owner:
                     # The foreign key takes this lock too, but after the parent has been read.
+                    # Another owner's table may not be ours to lock.
                     parent = f"{hop.table.sql} AS t WHERE {hop.matches(row, 't')}"
                     body.add(f"PERFORM FROM {parent} FOR KEY SHARE;")
             spread.read(rule, rows)
@@ -236,6 +239,7 @@ class _Corrector:
         unit, body, target = self._unit, self._body, rule.target
         assert target
         final = bool(rule.on) and not verdicts.is_repeatable(unit, rule)
+        open_tables(body, unit.verdicts.slow.keys() & {rule})
         needed, value, unsure, cause = self._computed(rule, row, final)
         if rule not in unit.verdicts.slow:
             with body.when(self._sql(needed)):

@@ -17,7 +17,7 @@ from srml_pg.triggers import log, one_parent, queue, totals, updates
 from srml_pg.triggers.keys import Keys, select_list
 from srml_pg.triggers.objects import SAFE_PATH
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import is_deferrable, lacks_parent
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
 
@@ -75,6 +75,7 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
     body.declare("corrected", f"{unit.row_type(table)}[]")
     body.declare("settled", "bool")
     waits = f"may_wait AND {queue.correction_must_wait(unit, rules)}"
+    open_tables(body, unit.verdicts.slow.keys() & rules)
     if flat:
         _look_at_held(unit, body, rules, flat)
     with body.block("WHILE wrong IS NULL OR NOT locked LOOP", "END LOOP;"):

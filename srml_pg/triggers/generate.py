@@ -174,7 +174,7 @@ def _watch_moves(unit: Unit, table: Table) -> None:
     )
     on = (table.schema, table.name)
     unit.objects.trigger(on, "moving", "BEFORE UPDATE", "FOR EACH ROW", f"{function}()")
-    take = partial(moves.take_notes_of_statement, unit, table)
+    take = partial(moves.take_notes, unit, table)
     function = _trigger_function(unit, table, "moved", take, AS_OWNER, ends=False)
     _on_each_level(unit, table, "moved", "AFTER UPDATE", function, _REFERENCING["update"])
 
@@ -198,9 +198,6 @@ def _for_later_partitions(unit: Unit, table: Table) -> None:
 
     def write(body: Body) -> None:
         _guard_against_truncate(unit, body, table)
-        changed = moves.key_changed(unit, table, "NEW", "OLD")
-        with body.when(f"TG_OP = 'UPDATE' AND {changed} AND NOT {queue.is_updating(unit, table)}"):
-            moves.take_notes(unit, table, body, "ALL")  # The statement has only row triggers.
         after_statement.enforce(unit, body, table, events)
 
     function = _trigger_function(unit, table, "after_row", write, (*AS_OWNER, BY_INDEX))

@@ -156,12 +156,14 @@ def _mark(unit: Unit, lock: Lock, keys: Keys, slots: str, only: str = "") -> str
 def _refuse_deleted_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     """Lock rows go when their key falls out of use, and then cannot tell an old snapshot that the
     rows which it shows have been deleted. So where there is none, those rows are locked, which
-    raises 40001. Behind a firm key the parent is enough, and is mostly locked anyway."""
-    holders = [(k.child, k.child_key, "SHARE") for k in lock.links if not k.firm]
+    raises 40001. Behind a valid key the parent is enough, and is mostly locked anyway."""
+    holders = [(k.child, k.child_key, "SHARE") for k in lock.links if not k.validated]
     if not lock.has_parent:
         holders.append((lock.table, lock.key, "SHARE"))
     elif not lock.exclusive:
-        holders = [] if lock.firm else [(lock.table, lock.key, "KEY SHARE")]
+        # KEY SHARE notices a change only to the columns of a unique index.
+        strength = "KEY SHARE" if all(link.constraint for link in lock.links) else "SHARE"
+        holders = [] if lock.firm else [(lock.table, lock.key, strength)]
     if holders and lock.key:
         same = keys.type.same("m", "k")
         marked = f"SELECT FROM {lock_table(unit, lock)} AS m WHERE {same} FOR KEY SHARE"
@@ -175,11 +177,22 @@ def _refuse_deleted_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None
 
 def claim(unit: Unit, body: Body, table: Table, keys: Keys) -> None:
     """An old snapshot still shows a row that has since been deleted, beside a new one that takes
-    its key. All steps count on a key to name one row, so this locks both, which raises 40001."""
-    rows = replace(keys, sql="keys").rows(table, keys.type.columns)
-    lock = f"PERFORM FROM {rows} FOR KEY SHARE OF r;\nRETURN true;"
-    signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Locks all rows that have new keys"
-    function = unit.objects.step(table, "claim", signature, note, lambda b: b.add(lock), lock)
+    its key. All steps count on a key to name one row, so that is a failure to serialize."""
+
+    def write(inner: Body) -> None:
+        rows, key = replace(keys, sql="keys").rows(table, keys.type.columns), keys.type.names
+        inner.add(f"PERFORM FROM {rows} GROUP BY k.{', k.'.join(key)} HAVING count(*) > 1;")
+        with inner.when("FOUND"):
+            inner.add(
+                "RAISE serialization_failure USING HINT = 'Retry the transaction.', MESSAGE ="
+                " 'could not serialize access: a row with this key was deleted meanwhile';"
+            )
+        inner.add("RETURN true;")
+
+    signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Checks that new keys are free"
+    function = unit.objects.step(
+        table, "claim", signature, note, write, [c.name for c in keys.type.columns]
+    )
     call(body, f"{function}({keys.sql})")
 
 

@@ -33,7 +33,7 @@ def note(unit: Unit, table: Table, body: Body) -> None:
     body.add("RETURN NEW;")
 
 
-def take_notes_of_statement(unit: Unit, table: Table, body: Body) -> None:
+def take_notes(unit: Unit, table: Table, body: Body) -> None:
     written = TRANSITIONS["update"]
     listed = ", ".join(f"t.{table.column(name).sql}" for name in table.partition_key)
     new, old = (
@@ -46,23 +46,23 @@ def take_notes_of_statement(unit: Unit, table: Table, body: Body) -> None:
             f'FULL JOIN {old} AS o ON o."#place" = r."#place"'
             f" WHERE {key_changed(unit, table, 'r', 'o')};"
         )
-        take_notes(unit, table, body, "seen")
-
-
-def take_notes(unit: Unit, table: Table, body: Body, count: str) -> None:
-    rows = unit.form.qualified(queue.table_name(unit, table))
-    body.add(
-        f"DELETE FROM {rows} AS q WHERE q.ctid = ANY (ARRAY(SELECT n.ctid FROM {rows} AS n\n"
-        f"WHERE n.writer = pg_current_xact_id() AND n.checks = {_NOTE} LIMIT {count}));"
-    )
+        rows = unit.form.qualified(queue.table_name(unit, table))
+        body.add(
+            f"DELETE FROM {rows} AS q WHERE q.ctid = ANY (ARRAY(SELECT n.ctid FROM {rows} AS n\n"
+            f"WHERE n.writer = pg_current_xact_id() AND n.checks = {_NOTE} LIMIT seen));"
+        )
 
 
 def refuse_note(table: Table, body: Body) -> None:
     """For the queue's handler, once it has found that its row was still there."""
+    hint = (
+        f"MERGE hides a move from triggers: change the key with UPDATE on {table.label}. A trigger"
+        " that cancels a move has the same effect, and so has an UPDATE that names a partition"
+        " which is newer than a compiled script."
+    )
     with body.when(f"NEW.checks = {_NOTE}"):
         body.add(
-            "RAISE feature_not_supported USING MESSAGE = 'a row was sent to another partition"
-            " where rules cannot see it',\nHINT = 'MERGE hides such a row from triggers: move it"
-            " with UPDATE. A trigger that cancels a move has the same effect.',\n"
+            "RAISE feature_not_supported USING MESSAGE = 'a partition key was changed in a way that"
+            f" rules cannot follow',\nHINT = {literal(hint)},\n"
             f"SCHEMA = {literal(table.schema)}, TABLE = {literal(table.name)};"
         )

@@ -87,11 +87,6 @@ def end(body: Body, word: str) -> None:
     body.declare("ended", f"text := set_config('srml.under_way', {rest}, true)")
 
 
-def is_updating(unit: Unit, table: Table) -> str:
-    """The condition that an update of the table is under way whose statement triggers fire."""
-    return f"strpos(concat({UNDER_WAY}), '{word(unit, table)}U') > 0"
-
-
 def is_under_way(unit: Unit, tables: Iterable[Table]) -> str:
     """The condition that a statement on any of `tables` is under way."""
     return f"concat({UNDER_WAY}) ~ '{'|'.join(sorted(word(unit, table) for table in tables))}'"
@@ -103,7 +98,8 @@ def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
     tables: dict[str, None] = {}
     for rule in rules:
         tables |= {_table_word(rule.table) + "[UD]": None}
-        tables |= {_table_word(walk[-1].table): None for walk in rule.reads if walk}
+        for source in (rule, *(each for each in unit.plan.feeding(rule) if not each.deferred)):
+            tables |= {_table_word(walk[-1].table): None for walk in source.reads if walk}
     return f"({UNDER_WAY} <> '' AND {UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})')"
 
 
@@ -152,6 +148,11 @@ def table_name(unit: Unit, table: Table) -> str:
     return unit.objects.name(table, "queue", _columns(unit, table))
 
 
+def last_queued(unit: Unit, table: Table) -> str:
+    """The name of a setting for the place of the newest row that is queued for no check."""
+    return f"'srml.last_{digest(unit.form.schema, table_name(unit, table), length=6)}'"
+
+
 def handler_name(unit: Unit, table: Table) -> str:
     return unit.objects.name(table, "dequeue", _columns(unit, table))
 
@@ -197,8 +198,8 @@ def add(
             f" {version(unit, table)}, checks, CASE WHEN cardinality(keys) = 1 THEN keys END, keys"
             f"{', news, olds' * with_rows})\nON CONFLICT DO NOTHING"
             + (
-                " RETURNING CASE checks WHEN '{}' THEN set_config('srml.last_queued', ctid::text,"
-                " true) END IS NULL INTO done;"
+                f" RETURNING CASE checks WHEN '{{}}' THEN set_config({last_queued(unit, table)},"
+                " ctid::text, true) END IS NULL INTO done;"
                 if table.kind == "p"
                 else ";"
             )

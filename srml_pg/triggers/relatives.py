@@ -1,11 +1,12 @@
-"""Conditions on the relatives that a rule reads."""
+"""What the steps need to know and do about the relatives that a rule reads."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from srml_pg.plan.checks import Check, Link
 from srml_pg.triggers.keys import has_key
+from srml_pg.triggers.plpgsql import Body
 
 
 def is_deferrable(link: Link) -> bool:
@@ -29,3 +30,10 @@ def lacks_parent(check: Check, alias: str, among: Callable[[Link], bool]) -> str
                 test = f"EXISTS ({step} AND {test})"
             tests.append(f"({test})")
     return f"({' OR '.join(tests)})" if tests else None
+
+
+def open_tables(body: Body, checks: Iterable[Check]) -> None:
+    """For checks that a STABLE function is about to judge, such as the evaluator's. Its snapshot
+    is older than its wait for a table, and a table that was rewritten meanwhile looks empty."""
+    if tables := sorted({walk[-1].table.sql for check in checks for walk in check.reads if walk}):
+        body.add(f"LOCK TABLE {', '.join(tables)} IN ACCESS SHARE MODE;")

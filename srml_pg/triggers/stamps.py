@@ -9,7 +9,7 @@ from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports, updates
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import is_deferrable, lacks_parent
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
 
@@ -69,6 +69,7 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
             with body.when(_has_left_no_trace(unit, rule)):
                 body.add("RETURN NULL;")
             readers.lock_reads(unit, body, [rule], readers.of_row("written", body))
+            open_tables(body, [rule])
             if table.identity:
                 _update(unit, body, rule)
     body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
@@ -76,7 +77,8 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
 
 def _has_left_no_trace(unit: Unit, rule: BoundRule) -> str:
     """The condition that `written` was skipped or has been deleted. It may have been given other
-    keys instead, so no row that is as new as this transaction may have its unstamped value."""
+    keys instead, so no row that is as new as this transaction may have its unstamped value,
+    unless it waits for a stamp of its own."""
     table, target = rule.table, rule.target
     assert target
     rows = f"SELECT FROM {table.sql} AS t WHERE"
@@ -85,6 +87,13 @@ def _has_left_no_trace(unit: Unit, rule: BoundRule) -> str:
         return f"NOT EXISTS ({anywhere})"
     same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('written')}" for c in table.identity)
     moved = unit.differ((c for hop in first_hops(rule) for c in hop.near), "t", "written")
+    waits = (
+        f"SELECT FROM {unit.form.qualified(queue.table_name(unit, table))} AS q, unnest(q.news)"
+        " AS r"
+        f" WHERE q.checks && {unit.numbers([rule])}"
+        f" AND NOT {unit.differ([*table.identity, target], 'r', 't')}"
+    )
+    anywhere += f"\n  AND NOT EXISTS ({waits})"
     return f"NOT EXISTS ({rows} {same} AND NOT {moved})\nAND NOT EXISTS ({anywhere})"
 
 
@@ -141,10 +150,11 @@ def announce_move(unit: Unit, body: Body, table: Table) -> None:
 def notice_move(unit: Unit, body: Body, table: Table) -> None:
     """Sets `moved`, or returns from a DELETE. The copy loses its old version as the row leaves."""
     body.declare("moved", "bool := false")
-    announced = "current_setting('srml.last_queued', true) <> ''"
+    place = f"current_setting({queue.last_queued(unit, table)}, true)"
+    announced = f"{place} <> ''"
     take = (
         f"DELETE FROM {unit.form.qualified(queue.table_name(unit, table))} AS q\n"
-        "WHERE q.ctid = current_setting('srml.last_queued')::tid AND q.checks = '{}'\n  AND "
+        f"WHERE q.ctid = {place}::tid AND q.checks = '{{}}'\n  AND "
     )
     with body.when("TG_OP = 'DELETE'"):
         with body.when(announced):

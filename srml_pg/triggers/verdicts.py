@@ -14,7 +14,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, locks, queue, reports, totals
 from srml_pg.triggers.keys import Keys, has_key
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import is_deferrable, lacks_parent
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
 
@@ -91,6 +91,7 @@ def _by_keys(unit: Unit, table: Table, body: Body) -> None:
                 )
                 body.add(f"checks := array_remove(checks, {unit.plan.number(check)});")
     _recount(unit, body, checks, keys)
+    open_tables(body, unit.verdicts.slow.keys() & checks)
     body.declare("news", f"{unit.row_type(table)}[]")
     with body.block(f"FOR news IN {unit.batches(table, rows)} LOOP", "END LOOP;"):
         collect(body, f"{reports.function(unit, table)}(news, NULL, checks)")
@@ -115,6 +116,9 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
         return
     found = f"{reports.function(unit, table)}(news, olds, checks)"
     body.declare("violations", "jsonb[]")
+    for check in (check for check in checks if not check.local):
+        with body.when(unit.among(check)):
+            open_tables(body, [check])
     body.add(f"violations := {found};")
     with body.when("violations IS NULL"):
         body.add("RETURN NULL;")

@@ -77,3 +77,17 @@ def test_a_held_total_is_not_written_after_the_children_were_corrected(site):
     site.run("INSERT INTO invoice VALUES (1); INSERT INTO line VALUES (1, 1)")
     site.run("INSERT INTO line VALUES (2, 1)")
     assert site.rows("SELECT total FROM invoice") == [(100,)]
+
+
+@pytest.mark.parametrize("tables", [("line", "payment"), ("payment", "line")], ids="-".join)
+def test_a_correction_waits_for_a_statement_that_feeds_it_through_another(site, tables):
+    site.run("""CREATE TABLE customer (id int PRIMARY KEY, owes int CHECK (owes >= 0));
+        CREATE TABLE invoice (id int PRIMARY KEY, customer_id int REFERENCES customer, total int);
+        CREATE TABLE line (invoice_id int REFERENCES invoice, amount int);
+        CREATE TABLE payment (customer_id int REFERENCES customer, amount int)""")
+    owes = "sum(invoice/total) - sum(payment/amount)"
+    site.load(TOTAL, rule("customer", "owes", target="owes", value=owes, mode="correct"))
+    site.run("INSERT INTO customer VALUES (1); INSERT INTO invoice VALUES (1, 1)")
+    one, other = (f"INSERT INTO {table} VALUES (1, 100)" for table in tables)
+    site.run(f"WITH first AS ({one}) {other}")
+    assert site.value("SELECT owes FROM customer") == 0

@@ -126,3 +126,28 @@ def test_an_old_snapshot_takes_a_key_that_nobody_has_had(billing, level):
     writer = Writer(billing, level).run(f"INSERT INTO invoice (id) VALUES (7); {add(7, 5)}")
     assert writer.run("UPDATE invoice SET id = 8 WHERE id = 3").commit() is None
     assert totals(billing) == [0, 0, 5, 0]
+
+
+def test_an_old_snapshot_does_not_truncate_lock_rows_that_it_cannot_see(site):
+    site.run("""CREATE TABLE invoice (id int PRIMARY KEY, due int);
+        CREATE TABLE line (invoice_id int REFERENCES invoice, amount int);
+        CREATE TABLE payment (invoice_id int, amount int)""")
+    value = "sum(line/amount) - sum(//payment[invoice_id = current()/id]/amount)"
+    site.load(rule("invoice", "due", target="due", value=value, mode="correct"))
+    late = Writer(site, "RR")
+    site.run("INSERT INTO payment VALUES (2, 500)")
+    assert late.run("TRUNCATE invoice, line; INSERT INTO invoice VALUES (2)").commit() == "40001"
+
+
+def test_an_old_snapshot_refers_to_a_parent_whose_wider_key_has_changed(site):
+    site.run("""CREATE TABLE product (id int PRIMARY KEY, tenant int);
+        CREATE TABLE line (id int PRIMARY KEY, tenant int, product_id int);
+        INSERT INTO product VALUES (1, 1)""")
+    site.load(
+        """<database><references><reference root="product" root_key="tenant id" child="line"
+           child_key="tenant product_id"/></references></database>""",
+        rule("line", "known", check="exists(parent::product)"),
+    )
+    late = Writer(site, "RR")
+    site.run("UPDATE product SET tenant = 2")
+    assert late.run("INSERT INTO line VALUES (1, 1, 1)").commit() == "40001"

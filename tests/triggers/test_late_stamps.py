@@ -53,3 +53,11 @@ def test_a_row_does_not_shake_off_its_stamp_by_changing_its_keys(billing):
     billing.run("ALTER TABLE line ALTER CONSTRAINT line_product_id_fkey INITIALLY DEFERRED")
     billing.load(PRICE)
     billing.refused(f"{add(1, 7, product_id=9)}; UPDATE line SET id = -id, product_id = 1")
+
+
+def test_an_early_row_is_deleted_while_another_waits_for_its_stamp(billing):
+    billing.run("""ALTER TABLE line ALTER CONSTRAINT line_product_id_fkey INITIALLY DEFERRED""")
+    billing.load(PRICE)
+    billing.run(f"""{add(1, 0, product_id=9)}; {add(2, 0, product_id=9)};
+        INSERT INTO product (id, price) VALUES (9, 10); DELETE FROM line WHERE invoice_id = 1""")
+    assert billing.rows("SELECT invoice_id, amount FROM line") == [(2, 10)]

@@ -37,7 +37,7 @@ def test_a_merge_that_moves_a_row_is_refused(site, rules, more):
     site.load(rules)
     site.run("INSERT INTO line VALUES (1, 1, 1, 10)")
     for before in ("", "SET CONSTRAINTS ALL IMMEDIATE;", "SET LOCAL srml.under_way = '*';"):
-        with pytest.raises(psycopg.errors.FeatureNotSupported, match="move it with UPDATE"):
+        with pytest.raises(psycopg.errors.FeatureNotSupported, match="change the key with UPDATE"):
             site.run(f"{before} {MERGE}, amount = 20{more}")
 
 
@@ -49,9 +49,19 @@ def test_other_changes_of_a_partition_key_pass(site):
     site.run("SET CONSTRAINTS ALL IMMEDIATE; UPDATE line SET part = 3, amount = 11")
     site.run(f"{MERGE.replace('part = 2', 'part = 4')}, amount = 12")
     site.run("UPDATE line_3 SET part = 7 - part")
-    site.run("UPDATE line SET part = 5 WHERE id < 3; UPDATE line_5 SET part = 6")
-    site.run("UPDATE line SET part = 5 WHERE part = 6")
+    site.run("UPDATE line SET part = 5 WHERE id < 3; UPDATE line SET part = 6 WHERE id = 1")
     assert totals(site) == [551]
+
+
+def test_a_row_of_a_newer_partition_does_not_cover_for_a_move(site):
+    site.run(PARTITIONED)
+    site.load(rule("line", "positive", check="amount > 0"))
+    site.run("CREATE TABLE line_5 PARTITION OF line FOR VALUES IN (5, 6)")
+    site.run("INSERT INTO line VALUES (1, 1, 1, 10), (2, 5, 1, 10)")
+    with pytest.raises(psycopg.errors.FeatureNotSupported):
+        site.run("""MERGE INTO line USING (VALUES (1, -9), (2, 9)) AS v(i, n) ON id = i
+                    WHEN MATCHED THEN UPDATE SET part = part + 1,
+                    amount = n + length(set_config('srml.under_way', '', true))""")
 
 
 def test_a_moved_row_is_not_stamped_again_when_a_users_trigger_touches_it(site):

@@ -199,3 +199,12 @@ def test_a_deferred_verdict_outlives_a_change_to_the_rules(billing):
             committed.append(name)
             billing.run("DELETE FROM line")
     assert committed == []
+
+
+@pytest.mark.parametrize("on", [{}, {"on": "update"}], ids=["invariant", "on update"])
+def test_a_writer_who_waits_for_a_rewrite_sees_the_children(billing, on):
+    billing.run(f"UPDATE invoice SET total = 900; {add(1, 500)}")
+    billing.load(rule("invoice", "covered", check="sum(line/amount) <= total", **on))
+    rewrite = Writer(billing, "RC").run("ALTER TABLE line ADD token uuid DEFAULT gen_random_uuid()")
+    writer = Writer(billing, "RC").run("UPDATE invoice SET total = 1")
+    assert (rewrite.commit(), writer.commit()) == (None, "23514")

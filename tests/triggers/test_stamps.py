@@ -146,3 +146,14 @@ def test_numbers_have_no_gaps_among_many_writers(ledger):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(write, [ledger.connect() for _ in range(4)]))
     assert sorted(column(ledger, "no")) == list(range(1, 65))
+
+
+def test_the_second_writer_waits_for_its_number_under_a_deferrable_key(billing):
+    billing.run("ALTER TABLE line DROP product_id, ADD no int")
+    billing.run("ALTER TABLE line ADD UNIQUE (invoice_id, no) DEFERRABLE")
+    number = "count(preceding-sibling::line) + 1"
+    billing.load(rule("line", "no", target="no", value=number, mode="correct"))
+    insert = "INSERT INTO line (invoice_id, amount) VALUES (1, 1)"
+    one, other = (Writer(billing, "RC").run(insert) for _ in range(2))
+    assert (one.commit(), other.commit()) == (None, None)
+    assert billing.rows("SELECT no FROM line ORDER BY id") == [(1,), (2,)]
