@@ -1,20 +1,5 @@
 -- Rule sets on XML documents. Each function reads srml.rulesets with the caller's rights.
 
--- Before 0.2.0 a violation had no severity. A function's columns cannot change, and users' views
--- may depend on the older functions, so those stay under another name.
-DO $$
-DECLARE
-    older regprocedure;
-BEGIN
-    FOR older IN
-        SELECT oid FROM pg_proc
-        WHERE pronamespace = 'srml'::regnamespace AND proname = 'validate_xml'
-          AND 'severity' <> ALL (proargnames)
-    LOOP
-        EXECUTE format('ALTER FUNCTION %s RENAME TO _validate_xml_without_severity', older);
-    END LOOP;
-END
-$$;
 DROP FUNCTION IF EXISTS srml._validate_text(text, text, boolean);
 
 -- Python is given text, because xml's own output drops the declaration and so miscounts lines.
@@ -35,29 +20,20 @@ AS $$ SELECT * FROM srml._validate_text($1, $2::text, $3, $4) $$;
 COMMENT ON FUNCTION srml.validate_xml(text[], xml, boolean, text) IS
     'What is wrong with a document once all the rule sets have corrected it';
 
-CREATE OR REPLACE FUNCTION srml.validate_xml(
-    ruleset text, document xml, strict boolean DEFAULT false, phase text DEFAULT '#DEFAULT')
-RETURNS TABLE (
-    rule text, path text, line integer, found text, expected text, message text, severity text)
-LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $$ SELECT * FROM srml._validate_text(ARRAY[$1], $2::text, $3, $4) $$;
-COMMENT ON FUNCTION srml.validate_xml(text, xml, boolean, text) IS
-    'What is wrong with a document once corrected; with strict, also what would be corrected';
-
-CREATE OR REPLACE FUNCTION srml._validate_xml_without_severity(
-    ruleset text, document xml, strict boolean)
+-- These two have no severity, since a program may count on their six columns.
+CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml, strict boolean)
 RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
 LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $$ SELECT rule, path, line, found, expected, message FROM srml.validate_xml($1, $2, $3) $$;
-COMMENT ON FUNCTION srml._validate_xml_without_severity(text, xml, boolean) IS
-    'What a view from before 0.2.0 calls';
+AS $$ SELECT rule, path, line, found, expected, message FROM srml.validate_xml(ARRAY[$1], $2, $3) $$;
+COMMENT ON FUNCTION srml.validate_xml(text, xml, boolean) IS
+    'What is wrong with a document; with strict, that includes what the rule set would correct';
 
-CREATE OR REPLACE FUNCTION srml._validate_xml_without_severity(ruleset text, document xml)
+CREATE OR REPLACE FUNCTION srml.validate_xml(ruleset text, document xml)
 RETURNS TABLE (rule text, path text, line integer, found text, expected text, message text)
 LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp
-AS $$ SELECT * FROM srml._validate_xml_without_severity($1, $2, false) $$;
-COMMENT ON FUNCTION srml._validate_xml_without_severity(text, xml) IS
-    'What a view from before 0.2.0 calls';
+AS $$ SELECT * FROM srml.validate_xml($1, $2, false) $$;
+COMMENT ON FUNCTION srml.validate_xml(text, xml) IS
+    'What is wrong with a document once the rule set has corrected it';
 
 CREATE OR REPLACE FUNCTION srml.correct_xml(ruleset text, document xml) RETURNS xml
 LANGUAGE plpython3u STABLE STRICT SET search_path = pg_catalog, pg_temp

@@ -109,7 +109,8 @@ def _why_scanned(unit: Unit, check: Check, walk: Walk) -> tuple[str, str | None]
             "Store the total in a column with a rule of its own, and read that."
         )
     if _compares_pairs(check, hop):
-        return "once for each of them", (
+        narrowed = pairs.narrows_every(unit, check, walk)
+        return "to compare it with the changed row" if narrowed else "once for each of them", (
             f"Put the rule on {child}, and compare with ../{child}[...] and current()."
         )
     if pairs.narrows(unit, check, walk) and (walk[1:] or hop.link.by_value):

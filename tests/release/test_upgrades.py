@@ -91,10 +91,8 @@ def assert_upgrades(old, upgrade, fresh, pg_bin):
     warned = "SELECT array_agg(key ->> 'no' ORDER BY id) FROM srml.log WHERE rule = 'noted'"
     assert value(old, warned) == ["2", "3"]
     assert old.execute("SELECT * FROM doubts").fetchall() == [("some", 1)]
-    assert value(old, f"SELECT severity FROM {DOUBTS}") == "error"
+    assert len(old.execute(f"SELECT * FROM {DOUBTS}").description) == 6
     stock(fresh)
-    for conn in (old, fresh):
-        conn.execute("DROP VIEW doubts")  # The older one goes on calling the older function.
     assert structure(pg_bin, old) == structure(pg_bin, fresh)
 
 

@@ -25,7 +25,7 @@ def test_an_xsd_and_schematron_together(db):
     found = db.execute("SELECT * FROM srml.validate_xml(ARRAY['xsd', 'sch'], %s)", [odd]).fetchall()
     assert found == [tuple(vars(each).values()) for each in rules.validate(odd).violations]
     assert [row[0] for row in found] == ["xsd", "quantity", "slow"]
-    in_phase = "SELECT array_agg(rule) FROM srml.validate_xml('sch', %s, phase => 'dates')"
+    in_phase = "SELECT array_agg(rule) FROM srml.validate_xml(ARRAY['sch'], %s, phase => 'dates')"
     assert one(db, in_phase, odd) == ["slow"]
     corrected = one(db, "SELECT srml.correct_xml(ARRAY['xsd', 'sch'], %s)::text", INVOICE)
     assert corrected == rules.correct(INVOICE).document.partition("\n")[2]  # No declaration.

@@ -19,7 +19,7 @@ from tests.documents.document_samples import (
 )
 
 VALIDATE = "SELECT * FROM srml.validate_xml(%s, %s)"
-COST = ("cost", "/order/item[2]/cost", 16, "15", "12", "The cost of Crème is wrong", "error")
+COST = ("cost", "/order/item[2]/cost", 16, "15", "12", "The cost of Crème is wrong")
 
 
 def store(db, name, xsd, enforcement="off"):
