@@ -30,7 +30,7 @@ BEGIN
     RETURN ascii(chosen) % 8;  -- A real slot, whatever a writer has put in the setting.
 END
 $$;
-COMMENT ON FUNCTION srml._slot IS 'Which of a key''s markers this transaction takes to read it';
+COMMENT ON FUNCTION srml._slot IS 'Which of a key''s lock rows this transaction takes to read it';
 
 CREATE OR REPLACE FUNCTION srml._has_row_security(relation regclass) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE

@@ -208,7 +208,7 @@ def _add_runtime(unit: Unit) -> None:
         head, body = (
             re.sub(r"(?<!')srml\._?(\w+)", lambda m: form.helper(m[1]), t) for t in (head, body)
         )
-        body = wrapped(body)
+        body = wrapped(re.sub(r"(?m)^(?: {4})+", lambda m: "\t" * (len(m[0]) // 4), body))
         create, note = wrapped(head) + dollar_quoted(body), note.replace("''", "'")
         helpers[name] = Generated("FUNCTION", form.helpers + name, create, note, "public", body)
     used = {"refuse", "suspend", "resume"} if any(c.on for c in unit.plan.checks) else {"refuse"}

@@ -125,7 +125,7 @@ def by_code_point(text: str) -> str:
 
 
 def one_of(value: str, options: Sequence[str]) -> str:
-    """IN, written so that its operator can be pinned."""
+    """IN, written so that its operator can be qualified."""
     if len(options) < 2:
         return infix(value, "=", options[0]) if options else FALSE
     return infix(value, "=", f"ANY (ARRAY[{', '.join(options)}])")

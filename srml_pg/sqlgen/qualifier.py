@@ -13,7 +13,7 @@ _TOKEN = rf"""(?x)
     (?P<space>\s+)
   | (?P<constant>E?'(?:[^']|'')*' | \(-[0-9.]+(?:e-?[0-9]+)?\) | [0-9][0-9.]*(?:e-?[0-9]+)?)
   | (?P<field>(?<=\))\.{_NAME} | \$[0-9]+)
-  | (?P<pinned>OPERATOR\({_NAME}\.[-+*/<>=~!%|&^@\#]+\))
+  | (?P<qualified_operator>OPERATOR\({_NAME}\.[-+*/<>=~!%|&^@\#]+\))
   | (?P<qualified>{_NAME}(?:\.{_NAME})+)
   | (?P<name>{_NAME})
   | (?P<operator>[-+*/<>=~!%|&^@\#]+)
@@ -41,7 +41,7 @@ def renamed(sql: str, alias: str, other: str) -> str:
     )
 
 
-def pinned(sql: str) -> str:
+def path_independent(sql: str) -> str:
     """`sql` with every operator, function, type and collation qualified with `pg_catalog`.
 
     Raises Unsupported for what would still depend on the path: subqueries, unqualified columns,
@@ -55,29 +55,31 @@ def pinned(sql: str) -> str:
     for place, index in enumerate(solid):
         sort, text = found[index]
         before, after, word = texts[place].upper(), texts[place + 2], text.upper()
-        if sort in ("operator", "pinned"):
+        if sort in ("operator", "qualified_operator"):
             if operated[-1]:
-                raise Unsupported(f"cannot pin {text}: it needs brackets to keep its precedence")
+                raise Unsupported(
+                    f"cannot qualify {text}: it needs brackets to keep its precedence"
+                )
             operated[-1] = True
             if sort == "operator":
                 result[index] = f"OPERATOR(pg_catalog.{text})"
         elif sort == "other" or (word == "CASE" and after.upper() != "WHEN"):
-            raise Unsupported(f"cannot pin {text}")
+            raise Unsupported(f"cannot qualify {text}")
         elif word in ("(", "[", "CASE"):
             operated.append(False)
         elif word in (")", "]", "END"):
             if len(operated) == 1:
-                raise Unsupported(f"cannot pin {text}: it closes nothing")
+                raise Unsupported(f"cannot qualify {text}: it closes nothing")
             operated.pop()
         elif word in (",", "AND", "OR", "WHEN", "THEN", "ELSE"):
             operated[-1] = False
         elif sort == "name" and not _is_grammar(word, before):
             if word in ("IN", "NULLIF", "LIKE", "ILIKE", "BETWEEN", "FROM", "SELECT", "EXISTS"):
-                raise Unsupported(f"cannot pin {text}")
+                raise Unsupported(f"cannot qualify {text}")
             if before in ("::", "COLLATE") or after == "(":
                 result[index] = f"pg_catalog.{text}"
             elif after != "[":  # Only a variable has a subscript. Another word may be a keyword.
-                raise Unsupported(f"cannot pin {text}")
+                raise Unsupported(f"cannot qualify {text}")
     return "".join(result)
 
 

@@ -12,7 +12,7 @@ from srml_pg.plan.plan import by_name, first_hops, rereads_target
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
-from srml_pg.sqlgen.qualifier import pinned
+from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.triggers import corrections, locks, log, queue, readers, schema_guard, stamps, verdicts
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
@@ -88,7 +88,7 @@ class _Corrector:
         )
 
     def _sql(self, expression: str) -> str:
-        return pinned(expression) if self._bare else expression
+        return path_independent(expression) if self._bare else expression
 
     def _one_pass(self) -> None:
         for rule in self._rules:

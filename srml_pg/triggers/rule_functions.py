@@ -31,7 +31,7 @@ from srml_pg.sqlgen.logic import (
     pick,
     untrue,
 )
-from srml_pg.sqlgen.qualifier import pinned
+from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.sqlgen.query import Query
 from srml_pg.triggers import totals
 from srml_pg.triggers.plpgsql import comment
@@ -286,7 +286,7 @@ def _create(
 ) -> str:
     signature = f"({', '.join([f'r {unit.row_type(check.table)}', *more])}) RETURNS {result}"
     if needs_no_settings(unit, check) and (check.corrects or not unit.plan.is_linked(check.table)):
-        select = "SELECT " + pinned(select.removeprefix("SELECT "))
+        select = "SELECT " + path_independent(select.removeprefix("SELECT "))
     quoted = check.text if isinstance(check, BoundRule) else "the column's XSD type"
     role = "rule_" + "".join(c if c.isalnum() else "_" for c in check.id)
     return unit.objects.function(

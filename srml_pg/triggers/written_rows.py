@@ -9,7 +9,7 @@ from srml_pg.plan.checks import Check
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.sqlgen.qualifier import pinned
+from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.triggers import queue, verdicts
 from srml_pg.triggers.changes import Changes, Written
 from srml_pg.triggers.keys import select_list
@@ -157,7 +157,7 @@ def judge_without_settings(unit: Unit, body: Body, table: Table) -> None:
     one-row statement a tenth of its time. So this qualifies every name until a row may be wrong,
     and only then sets the search path."""
     checks = verdicts.on_written_rows(unit, table)
-    source = f"srml_rows AS r WHERE NOT {pinned(Calls(unit).holds(checks))}"
+    source = f"srml_rows AS r WHERE NOT {path_independent(Calls(unit).holds(checks))}"
     body.add(f"PERFORM FROM {source} LIMIT 1;")
     with body.when("FOUND"):
         path = body.declare("writers_path", "pg_catalog.text")

@@ -112,7 +112,7 @@ class Bench:
         for row, found in zip(rows, answers, strict=True):
             _check(check, row, found)
         if not (query.joins or check.calls):
-            assert self._pinned(check) == [[a["holds"], a.get("needed")] for a in answers]
+            assert self._path_independent(check) == [[a["holds"], a.get("needed")] for a in answers]
         return answers
 
     def _constants(self, table, place):
@@ -129,13 +129,13 @@ class Bench:
             for c, value in zip(table.columns, values, strict=True)
         )
 
-    def _pinned(self, check):
+    def _path_independent(self, check):
         query = sql_query.Query("r", text_function=TEXT)
         columns = [sql_checks.holds(check, query), "NULL"]
         if _corrects(check):
             fix = sql_checks.correction(check, query)
             columns[1:] = [fix.needed, f"({fix.value} IS NULL)", fix.unsure]
-        selected = ", ".join(sql_qualifier.pinned(sql) for sql in columns if sql)
+        selected = ", ".join(sql_qualifier.path_independent(sql) for sql in columns if sql)
         with self.conn.transaction():
             self.conn.execute("SET LOCAL search_path = shadows, pg_catalog")
             rows = self.conn.execute(f"SELECT {selected} FROM {check.table.sql} r ORDER BY r.id")

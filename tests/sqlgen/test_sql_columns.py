@@ -6,7 +6,7 @@ from agreement import ON_BOTH_SERVERS, TEXT
 from srml_pg.engine.coercion import read
 from srml_pg.engine.values import spell
 from srml_pg.sqlgen.columns import comparable, image, spelled
-from srml_pg.sqlgen.qualifier import pinned
+from srml_pg.sqlgen.qualifier import path_independent
 
 pytestmark = ON_BOTH_SERVERS
 
@@ -54,7 +54,8 @@ def test_reading(bench, types, number, case):
 
     def selected(function):
         return bench.fetch(
-            f"SELECT {pinned(function(column, 'r.c', TEXT))} FROM public.one{number} r ORDER BY id"
+            f"SELECT {path_independent(function(column, 'r.c', TEXT))} FROM public.one{number} r"
+            " ORDER BY id"
         )
 
     assert selected(spelled)[:2] == [spelling, None]

@@ -1,4 +1,4 @@
-"""What the generated SQL looks like: small, shared, pinned, or refused with a reason."""
+"""What the generated SQL looks like: small, shared, qualified, or refused with a reason."""
 
 import pytest
 from agreement import TEXT
@@ -6,7 +6,7 @@ from random_rules import short_rule
 
 from srml_pg.sqlgen.checks import correction, failures, holds
 from srml_pg.sqlgen.logic import Unsupported
-from srml_pg.sqlgen.qualifier import pinned
+from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.sqlgen.query import Query
 
 
@@ -119,7 +119,7 @@ def test_refusals_give_their_reason(bench, test, reason):
 
 
 def test_pinning_leaves_texts_and_names_alone():
-    assert pinned(
+    assert path_independent(
         """(length(NEW."a + b"::text COLLATE "C") > (-1)) AND (r.x ~ E'f(\\\\'' + 1)')"""
     ) == (
         """(pg_catalog.length(NEW."a + b"::pg_catalog.text COLLATE pg_catalog."C")"""
@@ -140,6 +140,6 @@ def test_pinning_leaves_texts_and_names_alone():
         ],
     ],
 )
-def test_what_cannot_be_pinned_is_refused(sql):
-    with pytest.raises(Unsupported, match="cannot pin"):
-        pinned(sql)
+def test_what_cannot_be_qualified_is_refused(sql):
+    with pytest.raises(Unsupported, match="cannot qualify"):
+        path_independent(sql)

@@ -31,7 +31,7 @@ def test_a_deferrable_key_does_not_identify_a_row(site):
         site.load(rule("b", "same", check="n = ../n"))
 
 
-def test_a_key_that_becomes_null_leaves_no_marker(site):
+def test_a_key_that_becomes_null_leaves_no_lock_row(site):
     site.run("""CREATE TABLE a (id int PRIMARY KEY, code int UNIQUE, n int);
                 CREATE TABLE b (code int REFERENCES a (code)); INSERT INTO a VALUES (1, 1, 0)""")
     site.load(rule("a", "few", check="count(b) < 3"))

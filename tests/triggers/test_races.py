@@ -215,7 +215,7 @@ def test_writers_under_unrelated_parents_do_not_wait(billing, level):
     assert totals(billing) == [5, 0, 6]
 
 
-def test_markers_of_a_deleted_parent_are_not_left_by_an_old_snapshot(billing):
+def test_lock_rows_of_a_deleted_parent_are_not_left_by_an_old_snapshot(billing):
     billing.load(CAP)
     late = Writer(billing, "RR")
     billing.run(f"{add(1, 1)}; DELETE FROM line")
@@ -225,7 +225,7 @@ def test_markers_of_a_deleted_parent_are_not_left_by_an_old_snapshot(billing):
 
 
 def test_row_locks_alone_would_not_do(billing, monkeypatch):
-    """The markers are what the races above depend on. Only a script can be made without them."""
+    """The lock rows are what the races above depend on. Only a script can be made without them."""
     monkeypatch.setattr(locks, "_upsert", lambda *_: None)
     monkeypatch.setattr(one_parent, "applies", lambda *_: False)
     monkeypatch.setattr(Keeper, "__call__", lambda *_: None)
@@ -237,7 +237,7 @@ def test_row_locks_alone_would_not_do(billing, monkeypatch):
     assert billing.value("SELECT count(*) FROM line") == 2
 
 
-def test_a_marker_that_is_coming_into_use_is_not_removed(billing):
+def test_a_lock_row_that_is_coming_into_use_is_not_removed(billing):
     billing.run(LOOSE)
     billing.load(DECLARED, ORPHANS_PASS)
     billing.run(add(7, 1, id=1))
@@ -258,7 +258,7 @@ def test_lookups_pass_each_other_behind_a_deferrable_key(billing):
     assert (other.waited, one.commit(), other.commit()) == (False, None, None)
 
 
-def test_a_transaction_keeps_to_one_marker(billing):
+def test_a_transaction_keeps_to_one_lock_row(billing):
     billing.load(CURRENCY)
     busy, reader = Writer(billing, "RC"), Writer(billing, "RC")
     slot = reader.conn.info.backend_pid % 8

@@ -1,0 +1,35 @@
+"""The compiled script as a reviewer reads it. Each change to generated SQL shows in one_sum.sql."""
+
+from pathlib import Path
+
+from srml_pg.client.compiled import compile_script
+from srml_pg.rules.reader import read_definition
+from tests.forms import rule, rule_file
+from tests.triggers.billing import BALANCE, CREDIT, CURRENCY, DEFERRED_CAP, TABLES, TOTAL
+
+SNAPSHOT = Path(__file__).with_name("one_sum.sql")
+
+
+def compiled(conn, *rules):
+    return compile_script(conn, "billing", read_definition(rule_file(*rules)))
+
+
+def test_the_script_for_one_sum(bare_db, tmp_path):
+    bare_db.execute("""
+        CREATE TABLE invoice (id int PRIMARY KEY, total numeric(14, 2) NOT NULL);
+        CREATE TABLE line (id int PRIMARY KEY, invoice_id int NOT NULL REFERENCES invoice,
+                           amount numeric(10, 2) NOT NULL);
+        CREATE INDEX ON line (invoice_id)""")
+    script, written = compiled(bare_db, TOTAL), tmp_path / SNAPSHOT.name
+    written.write_text(script)
+    is_the_same = script == SNAPSHOT.read_text()
+    assert is_the_same, f"if the change is meant: cp {written} {SNAPSHOT}"
+
+
+def test_lines_are_short_and_an_expression_is_written_once(bare_db):
+    bare_db.execute(TABLES)
+    odd = rule("invoice", "odd", check="count(line[amount > 3]) < 7654321")
+    script = compiled(bare_db, TOTAL, BALANCE, CREDIT, CURRENCY, DEFERRED_CAP, odd)
+    assert max(len(line.expandtabs(4)) for line in script.splitlines()) <= 160
+    (function,) = (part for part in script.split("CREATE FUNCTION") if "< 7654321)" in part)
+    assert "-- odd: invoice: assert count(line[amount > 3]) < 7654321\n" in function
