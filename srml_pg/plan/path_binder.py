@@ -268,13 +268,13 @@ class PathBinder:
             return replace(place, column=None)
         hop = step.test
         if step.axis.endswith("-sibling"):
-            self.read(place.walk, map(place.table.column, place.table.key))
+            self.read(place.walk, place.table.order)
             place = self._arrive(place, move(hop.back))
         if hop.up and not hop.recursive and place.walk[-1:] == (hop.back,):
             return Place(place.walk[:-1], hop.table)  # The parent of a row's child is that row.
         self.read(place.walk, [*hop.near, *(hop.far if "-or-self" in step.axis else ())])
         # Children come in key order, so a change of key can change what a rule sees.
-        order = () if hop.up else map(hop.table.column, hop.table.key)
+        order = () if hop.up else hop.table.order
         self.read((*place.walk, hop), [*hop.far, *order, *(hop.near if hop.recursive else ())])
         return Place((*place.walk, hop), hop.table)
 

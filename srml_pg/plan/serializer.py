@@ -53,9 +53,11 @@ def freeze(plan: Plan) -> list[Any]:
             if id(value) not in seen:
                 seen[id(value)] = append(value), value  # Kept, so that its id is not used again.
             return seen[id(value)][0]
-        if value not in shared:
-            shared[value] = append(_slim(value, plan))
-        return shared[value]
+        # Equal tables may yet differ, since each rule set can declare a key of its own.
+        alike = value, (value.key if kind is tables.Table else (value.parent.key, value.child.key))
+        if alike not in shared:
+            shared[alike] = append(_slim(value, plan))
+        return shared[alike]
 
     def append(value: Any) -> int:
         if (names := _FIELDS.get(type(value))) is not None:

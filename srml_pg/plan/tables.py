@@ -119,6 +119,11 @@ class Table:
                 return columns
         return ()
 
+    @property
+    def order(self) -> tuple[Column, ...]:
+        """The columns by which rows come: the key, and for those that tie in it, the identity."""
+        return tuple(dict.fromkeys([*map(self.column, self.key), *self.identity]))
+
     def indexed(self, columns: tuple[Column, ...]) -> bool:
         """Whether an index leads with all of `columns`."""
         names = {column.name for column in columns}

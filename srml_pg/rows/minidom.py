@@ -163,12 +163,12 @@ class Row(Node):
         assert isinstance(test, Hop)
         if axis.endswith("-or-self"):
             others = [row for row in self.relatives(test) if not _same_row(row, self)]
-            place = 0 if test.up else _place_among(others, self)
+            place = 0 if test.up else _place_among(others, self, test)
             return [*others[:place], self, *others[place:]]
         if not axis.endswith("-sibling"):
             return self.relatives(test)
         rows = [row for parent in self.relatives(test.back) for row in parent.relatives(test)]
-        place = _place_among(rows, self)
+        place = _place_among(rows, self, test)
         if axis == "preceding-sibling":
             return rows[:place][::-1]
         return [row for row in rows[place:] if not _same_row(row, self)]
@@ -297,7 +297,7 @@ class MiniDom:
                 row for row in relatives if (at_home if row is new else not _same_row(row, old))
             ]
             if at_home and new not in relatives:
-                relatives.insert(_place_among(relatives, new), new)
+                relatives.insert(_place_among(relatives, new, hop), new)
 
     def _stored(self, shape: Shape, image: Image, batch: list[Row], met: Counter[object]) -> Row:
         if not shape.identity:
@@ -317,7 +317,7 @@ class MiniDom:
     def _query(self, hop: Hop) -> str:
         keys = records({_NUMBER: "int4", **key_types(hop.near)})
         image = self._shapes[hop.table].image_sql("r", self._text)
-        order = ", ".join(f"r.{hop.table.column(name).sql}" for name in hop.table.key)
+        order = ", ".join(f"r.{column.sql}" for column in hop.table.order)
         source = f"JOIN {hop.table.sql} AS r ON {hop.matches('k', 'r')}"
         if hop.recursive:
             source = f"CROSS JOIN LATERAL ({reachable(hop, 'k', hop.table.sql, 'ab')}) AS r"
@@ -338,14 +338,14 @@ def _same_row(a: Row, b: Row) -> bool:
     return a is b or (bool(a.shape.identity) and a.identity == b.identity)
 
 
-def _place_among(rows: list[Row], row: Row) -> int:
+def _place_among(rows: list[Row], row: Row, hop: Hop) -> int:
     """Where `row` is among rows in key order, or where it would go."""
     for place, other in enumerate(rows):
         if other is row:
             return place
 
     def key(of: Row) -> list[Any]:
-        found = ((c.type.labels, of.cell(c).value()) for c in of.shape.table.identity)
+        found = ((c.type.labels, of.cell(c).value()) for c in hop.table.order)
         return [labels.index(v) if labels and v in labels else v for labels, v in found]
 
     own = key(row)
@@ -353,5 +353,5 @@ def _place_among(rows: list[Row], row: Row) -> int:
         return len(rows)
     try:
         return sum(key(other) < own for other in rows)
-    except ArithmeticError:  # NaN, which PostgreSQL puts last.
+    except (ArithmeticError, TypeError):  # NaN or NULL, which PostgreSQL puts last.
         return len(rows)

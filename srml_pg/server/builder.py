@@ -95,7 +95,6 @@ class Blueprint:
         """It hashes the frozen plan, and all that freezing leaves out of tables and links."""
         walks = (walk for c in self.plan.checks for walk in (*c.reads, *c.message_reads) if walk)
         links = [walk[-1].link for walk in walks]
-        # Equal tables may yet differ, since each rule set can declare a key of its own.
         tables = [check.table for check in self.plan.checks] + list(self.form.peers)
         tables += (table for link in links for table in (link.parent, link.child))
         whole = [

@@ -8,7 +8,7 @@ from dataclasses import replace
 from srml_pg.engine.kinds import Kind
 from srml_pg.plan.checks import Hop, Link
 from srml_pg.plan.quoting import identifier
-from srml_pg.plan.tables import Column, Table
+from srml_pg.plan.tables import Column
 from srml_pg.sqlgen.columns import null_probe, read
 from srml_pg.sqlgen.logic import TRUE, Unsupported, all_of, any_of, infix
 from srml_pg.sqlgen.number_ranges import Size
@@ -67,7 +67,7 @@ def children_of(query: Query, row: Row, link: Link) -> Many:
     scope.children = Children(link, row.alias, alias)
     scope.arrived = has_key(alias, link.child_key) if link.child_key else f"{alias}.{_THERE}"
     parent = replace(row, exists=TRUE, only=TRUE, faults=())
-    key = _key(link.child)
+    key = link.child.order
     order = tuple((f"{alias}.{column.sql}", False) for column in key) or None
     child = Row(link.child, alias, origin=None if row.stale else (link, parent))
     return Many(scope, child, order, faults=row.faults).where(row.only)
@@ -82,14 +82,14 @@ def lineage_of(query: Query, row: Row, hop: Hop, *, or_self: bool) -> Many:
     select = reachable(hop, row.alias, query.relation(hop.table), own, or_self=or_self)
     scope.start = f"LATERAL ({select}) {alias}"
     scope.arrived = infix(f"{alias}.{DISTANCE}", "IS", "NOT NULL")
-    names = [DISTANCE] if hop.up else [column.sql for column in _key(hop.table)]
+    names = [DISTANCE] if hop.up else [column.sql for column in hop.table.order]
     order = tuple((f"{alias}.{name}", False) for name in names) or None
     return Many(scope, Row(hop.table, alias), order, faults=row.faults).where(row.only)
 
 
 def siblings_of(query: Query, row: Row, hop: Hop, *, preceding: bool) -> Many:
     """Nearest first."""
-    key = _key(hop.table)
+    key = hop.table.order
     if not key or not all(column.not_null for column in key):
         raise Unsupported(f"the rows of {hop.table.label} have no primary key to order them by")
     many = children_of(query, parent_of(query, row, hop.link), hop.link)
@@ -107,10 +107,6 @@ def siblings_of(query: Query, row: Row, hop: Hop, *, preceding: bool) -> Many:
 
 def backwards(many: Many) -> Many:
     return replace(many, order=many.order and tuple((key, not down) for key, down in many.order))
-
-
-def _key(table: Table) -> tuple[Column, ...]:
-    return tuple(map(table.column, table.key))
 
 
 def without_repeats(query: Query, many: Many) -> Many | Row:

@@ -184,6 +184,7 @@ class Objects:
     ) -> str:
         """A function that `write` fills in the first time that it is asked for.
 
+        `distinct` must have all on which its body depends, beyond the table and the signature.
         With no options it runs as its caller does, which is as the owner and on a safe path.
         """
         name = self.name(table, role, signature, *distinct)

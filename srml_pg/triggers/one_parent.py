@@ -162,4 +162,7 @@ def with_totals(unit: Unit, lock: Lock, row: str) -> str:
 
     signature = f"(r {unit.row_type(lock.table)}) RETURNS {held_type(unit, lock)}"
     note = "Gives a written row its totals"
-    return unit.objects.step(lock.table, "with_totals", signature, note, write) + f"({row})"
+    distinct = totals.lock_table(unit, lock)
+    return (
+        unit.objects.step(lock.table, "with_totals", signature, note, write, distinct) + f"({row})"
+    )

@@ -138,7 +138,11 @@ class Spread:
         back = walk[-1].back
         # Behind a firm foreign key a new parent has no children, save this statement's own.
         events = EVENTS - {"insert"} if walk[-1].up and back.link.firm else EVENTS
-        keys = changes.keys(check.reads[walk], back.near, self._type(back), events)
+        # Rows with no key come in the order in which they are stored, which any update changes.
+        # Only a rule that has no SQL can depend on that.
+        by_place = check in self._unit.verdicts.slow and not changes.table.identity
+        read = None if by_place else check.reads[walk]
+        keys = changes.keys(read, back.near, self._type(back), events)
         wanted: Keys | None = keys
         if self._unit.locks.includes_row(back):
             wanted = self._unless_row_lock_does(changes, keys, back, back.near, events)
@@ -339,7 +343,7 @@ def _closure(unit: Unit, hop: Hop, type: KeyType, change: bool) -> str:
 
     signature = f"(keys {type.sql}[]) RETURNS {type.sql}[]"
     role, note = "above" if hop.up else "below", f"Follows {hop.table.label}'s link to itself"
-    names = [column.name for column in hop.link.child_key]
+    names = [column.name for column in (*hop.link.child_key, *hop.link.parent_key)]
     return unit.objects.step(hop.table, role, signature, note, write, names, change)
 
 

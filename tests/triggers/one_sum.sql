@@ -517,7 +517,7 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_with_totals_52708bd5(r public.srml_billing_invoice_row_5225255f) RETURNS
+CREATE FUNCTION public.srml_billing_invoice_with_totals_2cc2b31c(r public.srml_billing_invoice_row_5225255f) RETURNS
   public.srml_billing_invoice_held_5816c125 LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 DECLARE
@@ -796,7 +796,7 @@ BEGIN
 		done := public.srml_billing_invoice_forget_e8deaf9e(keys_4);
 	END IF;
 	IF keys_2 IS NOT NULL THEN
-		held_2 := public.srml_billing_invoice_with_totals_52708bd5(one_row[1]);
+		held_2 := public.srml_billing_invoice_with_totals_2cc2b31c(one_row[1]);
 		IF (held_2.totals).children IS NULL OR NOT (public.srml_billing_invoice_rule_total_7c472ab0((held_2.r), held_2.totals)).holds THEN
 			IF NOT public.srml_billing_invoice_correct_b5a0fcae(keys_2, '{0}', true, true, true, held_2) THEN
 				violations := violations || public.srml_billing_invoice_judge_3fd856fe(keys_2, '{0}', true, true);
@@ -1050,7 +1050,7 @@ $srml$;
 CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $srml$
 /* b6b8ed82 5225255f 5816c125 77322be7 41aedd52 7d8d5197 50493f64 baaf8146 9f89ac31 has_row_security require_current require_fresh is_unfinished
   count_deferred queueing finish writer may_read shown quoted refuse b9f947cc a4fb00c1 7c472ab0 f794af05 77525fc7 27a8d98f e8deaf9e 7a814720 8e3742ae
-  b16d25bf 72a9efce b26ed19c d17c12e5 52708bd5 16c52211 e2a908e9 7cf53494 b5a0fcae d3ef6ca8 3fd856fe 47cdc084 8723f0ec e82e66fc ed6df313 05a7b86c
+  b16d25bf 72a9efce b26ed19c d17c12e5 2cc2b31c 16c52211 e2a908e9 7cf53494 b5a0fcae d3ef6ca8 3fd856fe 47cdc084 8723f0ec e82e66fc ed6df313 05a7b86c
   violations require_schema unchanged manifest */
 $srml$;
 

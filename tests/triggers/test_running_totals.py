@@ -362,3 +362,15 @@ def test_a_crash_loses_no_total(form, connect):
         with server.connect(user="owner") as site.conn:
             site.run(WRITES["an upsert"].format(a=2))
             assert_sound_after_a_write(site)
+
+
+def test_alike_totals_under_two_keys_of_one_table(site):
+    site.run("""CREATE TABLE box (id int PRIMARY KEY, code int UNIQUE, most int, least int);
+        CREATE TABLE pen (box_id int REFERENCES box);
+        CREATE TABLE ink (code int REFERENCES box (code));
+        INSERT INTO box VALUES (1, 1, 99, 99)""")
+    pens = rule("box", "pens", check="count(pen) <= most")
+    site.load(pens, rule("box", "inks", check="count(ink) <= least"))
+    site.run("INSERT INTO pen SELECT 1 FROM generate_series(1, 50)")
+    site.run("INSERT INTO ink SELECT 1 FROM generate_series(1, 90)")
+    site.refused("UPDATE box SET least = 60")
