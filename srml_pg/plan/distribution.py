@@ -133,7 +133,10 @@ def _require_same_node(layout: Layout, check: Check, hop: Hop) -> None:
         )
         raise _refusal(check, f"{named} joins tables that are not co-located", hint)
     elif here.column and (here.column, there.column) not in pairs:
-        hint = f"Have the link include {far.name}.{there.column} = {near.name}.{here.column}."
+        hint = (
+            f"Add {here.column} to the foreign key, or write"
+            f" //{far.name}[{there.column} = current()/{here.column} and ...]."
+        )
         raise _refusal(check, f"{named} leaves out the distribution column", hint)
 
 

@@ -32,8 +32,12 @@ def distributed(unit: Unit, layout: Layout, made: Generated) -> Generated:
         else:
             name = "tenant"
             statements.append(f"ALTER TABLE {table} ADD {name} {type} DEFAULT {_any_value(column)}")
+    # A split sorts a deleted row too, so what identifies one must include that column.
     if made.name in (queue.table_name(unit, each) for each in unit.stages):
-        statements.append(f"ALTER TABLE {table} ADD id uuid PRIMARY KEY DEFAULT gen_random_uuid()")
+        statements.append(f"ALTER TABLE {table} ADD id uuid DEFAULT gen_random_uuid()")
+        statements.append(f"ALTER TABLE {table} ADD PRIMARY KEY ({'tenant, id' if name else 'id'})")
+    elif name == "tenant":
+        statements.append(f"ALTER TABLE {table} REPLICA IDENTITY FULL")
     beside = literal(regclass(anchor.schema, anchor.name))
     statements.append(
         "-- In a distributed schema, Citus has distributed it already.\n"
