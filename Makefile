@@ -20,8 +20,8 @@ quick: lint
 
 # Needs a PostgreSQL that has Citus: the installed one, or that in the directory CITUS_BIN.
 test-citus: .venv/.dev-installed
-	$(BIN)/pytest -p tests.citus.plugin --site citus_remote tests/citus tests/triggers
-	$(BIN)/pytest -p tests.citus.plugin --site citus_local tests/triggers
+	$(BIN)/pytest -p tests.citus.plugin --form compiled --site citus_remote tests/citus tests/triggers
+	$(BIN)/pytest -p tests.citus.plugin --form compiled --site citus_local tests/triggers
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -118,6 +118,11 @@ def test_errors_name_the_table_and_signals_reach_each_group(node):
     node.run("TRUNCATE line, invoice")
 
 
+def test_rules_that_read_no_table_need_no_copies(node):
+    node.load(rule("invoice", "no", target="no", value="$old/id * 2", mode="correct", on="update"))
+    assert node.write(1, "UPDATE invoice SET no = 0 WHERE id = 2 RETURNING no").fetchone() == (4,)
+
+
 def test_each_group_is_scanned_for_violations(node):
     node.write(1, add(1, 1001))
     node.load(CAP)
