@@ -13,7 +13,7 @@ from srml_pg.client.compiled import drift
 from srml_pg.rules.reader import read_definition
 from tests.citus.cluster import address, node
 from tests.citus.tenants import FLOOR, PRICE, TENANTS, WRONG, add, set_up
-from tests.forms import rule_file
+from tests.forms import rule, rule_file
 from tests.triggers.billing import BALANCE, CAP, CREDIT, DEFERRED_CAP, TOTAL, names
 from tests.triggers.interleaving import LEVELS, Writer
 
@@ -58,6 +58,16 @@ def test_of_two_writes_that_break_a_rule_together_one_fails(citus, race):
             second.run(other)
         assert second.commit() in LOST, (both, overlap)
         assert citus.violations() == []
+
+
+@pytest.mark.parametrize("entry", [None, 0, 1])
+def test_a_snapshot_from_before_the_rules_cannot_write(citus, entry):
+    set_up(citus, rule("customer", "credit", check="credit > 0"))
+    late = Writer(citus, "RR", citus.through(entry))
+    late.run("SELECT FROM invoice WHERE tenant = 1")
+    citus.run(add(1, 900))
+    citus.load(CAP, name="cap")
+    assert late.run(add(1, 200)).commit() == "40001"
 
 
 def placement(site, tenant):

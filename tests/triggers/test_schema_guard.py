@@ -109,7 +109,7 @@ def test_a_change_stops_only_the_tables_that_are_linked_to_it(billing):
 def test_an_old_snapshot_does_not_leave_an_old_answer_in_the_plan(billing):
     billing.load(CAP)
     writer = billing.connect()
-    writer.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    writer.execute(f"BEGIN ISOLATION LEVEL REPEATABLE READ; {billing.first_query}")
     billing.run("ALTER TABLE line DROP CONSTRAINT line_invoice_id_fkey")
     with pytest.raises(psycopg.errors.SerializationFailure):
         writer.execute(add(1, 5))
@@ -122,7 +122,7 @@ def test_a_script_that_is_applied_again_conflicts_with_older_snapshots(billing):
     billing.load(CAP)
     writer = billing.connect()
     writer.execute(add(2, 1))
-    writer.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    writer.execute(f"BEGIN ISOLATION LEVEL REPEATABLE READ; {billing.first_query}")
     billing.run(add(1, 600))
     billing.load(CAP)
     with pytest.raises(psycopg.errors.SerializationFailure):
