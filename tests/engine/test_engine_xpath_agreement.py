@@ -21,6 +21,9 @@ from srml_pg.engine.scope import Scope
 from srml_pg.expressions.parser import parse_expression
 from srml_pg.expressions.tree import NameTest
 
+# Otherwise elementpath goes by the locale, which other tests' libraries change.
+CODE_POINTS = "http://www.w3.org/2005/xpath-functions/collation/codepoint"
+
 NAMES = ["a", "b", "c"]
 AXES = [
     *["child"] * 4,
@@ -173,7 +176,9 @@ def test_generated_expressions_agree(seed, nodes_of):
         text = getattr(Generator(rng), kind)(3)
         # One program and one set of memos serve all nodes, as they do in a judge.
         program, memos = Compiler().program(parse_expression(text), "items"), {}
-        selector = elementpath.Selector(text, parser=elementpath.XPath2Parser)
+        selector = elementpath.Selector(
+            text, parser=elementpath.XPath2Parser, default_collation=CODE_POINTS
+        )
         for node, element in rng.sample(pairs, 4):
             found = list(program(node, Scope(node, memos)))
             expected = list(selector.iter_select(theirs, item=element))
