@@ -57,6 +57,7 @@ def _described(binding: Binding, table: Table) -> dict[str, Any]:
         "unique_keys": table.unique_keys,
         "indexes": table.indexes,
         "foreign_keys": [[key.columns, key.firm] for key in table.foreign_keys],
+        "not_valid": [key.name for key in table.foreign_keys if not key.validated],
         "not_enforced": [key.name for key in table.foreign_keys if not key.enforced],
     }
 
@@ -101,6 +102,7 @@ def without_later_keys(before: Any, table: Table) -> Table:
             replace(
                 key,
                 firm=key.firm and was_firm[key.columns],
+                validated=key.validated and key.name not in before.get("not_valid", ()),
                 enforced=key.enforced and key.name not in before.get("not_enforced", ()),
             )
             for key in table.foreign_keys

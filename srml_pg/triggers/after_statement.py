@@ -128,7 +128,8 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
             locked, checks = all(woken[rule].locked for rule in own), _among(unit, own, woken)
             # The corrections of an earlier table may have changed the totals since they were read.
             flat = totals.is_flat(unit, own[0], corrections.flat_lock(unit, table))
-            row = row if flat and table == tables[0] else "NULL"
+            sources = {source.table for rule in own for source in unit.plan.feeding(rule)}
+            row = row if flat and sources.isdisjoint(tables[: tables.index(table)]) else "NULL"
             correct = corrections.call(
                 unit, table, keys.sql, checks, locked=locked, may_wait="true", held=row
             )

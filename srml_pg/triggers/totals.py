@@ -18,7 +18,7 @@ from srml_pg.triggers.keys import Keys, has_key
 from srml_pg.triggers.plpgsql import comment
 from srml_pg.triggers.unit import Kept, Unit
 
-FEW = 40
+FEW = 8
 """Up to this many children are summed anew at each change, which also mends a bypassed total."""
 
 USABLE = "({0}.version IS NOT NULL OR {0}.writer = pg_current_xact_id())"

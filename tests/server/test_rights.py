@@ -138,11 +138,14 @@ def test_all_else_is_closed_to_a_role_without_grants(firm):
     privileged = """SELECT proname FROM pg_proc WHERE pronamespace = 'srml'::regnamespace
                     AND prosecdef AND has_function_privilege('nobody', oid, 'EXECUTE')
                     AND prorettype <> 'event_trigger'::regtype AND NOT starts_with(proname, '_g')"""
-    assert sorted(firm.column(privileged)) == ["_authorize", "_drift", "_drop_totals", "_plans"]
+    assert sorted(firm.column(privileged)) == [
+        *("_authorize", "_drift", "_drop_totals", "_explain", "_plans")
+    ]
     with firm.acting_as("nobody"):
         assert firm.rows("SELECT * FROM srml._recorded") == []
         for call in ("_drift()", "_no_such_ruleset('x')", "_rebuild()", "_attempt('SELECT', '1')"):
             firm.error("42501", f"SELECT srml.{call}")
+        firm.error("42501", "SELECT srml._explain('rules')")
         firm.error("22023", "SELECT srml._judge('version() || pg_sleep', '[]')")
 
 

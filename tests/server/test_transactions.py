@@ -172,7 +172,7 @@ $$"""
     [
         (add("more"), "xml/splicer.py"),
         ("UPDATE srml.rulesets SET xsd = xsd", "expressions/parser.py"),
-        ("SELECT srml._rebuild()", "triggers/generate.py"),
+        (add("more"), "triggers/generate.py"),
         ("ALTER TABLE line ADD extra int", "plan/path_binder.py"),
         ("SELECT srml.violations('rules')", "plan/path_binder.py"),
         ("SELECT srml.repair('rules')", "rows/check_queries.py"),
@@ -188,7 +188,7 @@ def test_every_stage_can_be_cancelled(billing, statement, inside):
 
 def test_a_long_load_can_be_cancelled_where_no_timeout_is_set(billing):
     billing.load(*ALL)
-    reload = POLLED.format(statement="SELECT srml._rebuild()", inside="generate.py")
+    reload = POLLED.format(statement=add("more"), inside="generate.py")
     billing.error("57014", reload.replace("with ", 'with patch.object(server, "PATIENCE", 0), '))
 
 

@@ -384,7 +384,7 @@ BEGIN
 		END IF;
 		IF (held.totals).children IS NULL THEN
 			SELECT held.place, held.r, s INTO held FROM public.srml_billing_invoice_sum_27a8d98f(keys[1]) AS s;
-			kept.version := CASE WHEN (held.totals).children > 40 THEN gen_random_uuid() END; kept.summed_by := pg_current_xact_id();
+			kept.version := CASE WHEN (held.totals).children > 8 THEN gen_random_uuid() END; kept.summed_by := pg_current_xact_id();
 		END IF;
 		IF kept.place IS NULL THEN
 			INSERT INTO public.srml_billing_invoice_locks_7d8d5197 AS m VALUES (keys[1], 0, pg_current_xact_id(), kept.version, kept.summed_by,
@@ -421,7 +421,7 @@ BEGIN
 		done := public.srml_billing_invoice_forget_e8deaf9e(keys);
 	END IF;
 	UPDATE public.srml_billing_invoice_locks_7d8d5197 AS m SET (totals, version, summed_by) = (
-	  SELECT s, CASE WHEN s.children > 40 THEN gen_random_uuid() END, m.writer FROM public.srml_billing_invoice_sum_27a8d98f(k.k1) AS s)
+	  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing_invoice_sum_27a8d98f(k.k1) AS s)
 	FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND m.slot = 0 AND (m.version IS NULL OR (m.totals).children IS NULL);
 	IF FOUND THEN
 		done := set_config('srml.at_ae6f8e', '(0,0)', true) IS NULL;
