@@ -133,6 +133,8 @@ def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> N
         guard = _guard(unit, tables)
         again = f"{guard}(NULL)"
         body.declare("unchanged", f"pg_catalog.int4 := {guard}(TG_OP)")
+        if _called(unit):  # Replacing a function alters no table, so this is asked every time.
+            body.declare("same_functions", f"pg_catalog.bool := {unit.form.helper('same')}()")
     for type, labels in {c.base: c.type.labels for t in tables for c in _enums(unit, t)}.items():
         # Renaming a label has nothing planned again. But these constants then print differently.
         if not as_writer or type.startswith(f"{identifier(table.schema)}."):
@@ -169,9 +171,11 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
     """What `check` has called. `fetch` is left with other settings for printing values."""
     plan, objects, form = unit.plan, unit.objects, unit.form
     generated = any(c.generated for columns in plan.columns.values() for c in columns)
-    settings = _PRINTING if generated else {}
+    settings = _PRINTING if generated or _called(unit) else {}
     for name, value in settings.items():
         fetch("SELECT set_config($1::text, $2::text, true)", (name, value))
+    if _called(unit):
+        _add_function_guard(unit, fetch)
     needs = {table: list(dict.fromkeys(_needs(unit, table, fetch))) for table in plan.tables}
     listed = [need for own in needs.values() for need in own]
     facts = [_TABLE, _COLUMNS.format(_GENERATED * generated)]
@@ -223,6 +227,30 @@ def after_creation(unit: Unit) -> Iterator[str]:
             f"INSERT INTO {unit.form.qualified(_ledger_name(unit))} SELECT {_label(table)}, relid\n"
             f"FROM pg_partition_tree({_label(table)}) WHERE isleaf"
         )
+
+
+def _called(unit: Unit) -> dict[str, str]:
+    """Each of the user's functions by which stored rows were judged, and a rule that calls it."""
+    invariants = (check for check in unit.plan.checks if not check.on)
+    calls = ((call, check) for check in invariants for call in check.calls)
+    return {call.identity: check.id for call, check in calls if call.digest and not call.trusted}
+
+
+def _add_function_guard(unit: Unit, fetch: Fetch) -> None:
+    body, digest = Body(), "md5(pg_get_functiondef(to_regprocedure({})))"
+    for function, rule in _called(unit).items():
+        (expected,) = fetch(f"SELECT {digest.format('$1::text')}", (function,))
+        ruleset = unit.plan.checks[0].ruleset
+        message = f'rule "{rule}" of {ruleset} cannot be enforced: {function} has been changed'
+        with body.when(f"{digest.format(literal(function))} IS DISTINCT FROM '{expected}'"):
+            body.add(
+                f"RAISE object_not_in_prerequisite_state USING MESSAGE = {literal(message)},"
+                " HINT = 'Undo the change, or apply a new script from srml-pg compile.';"
+            )
+    body.add("RETURN true;")
+    options = [SAFE_PATH, *(f"SET {name} = '{value}'" for name, value in _PRINTING.items())]
+    note = "Raises if a function that a rule calls has been replaced"
+    unit.objects.function(unit.form.helpers + "same", "() RETURNS bool", options, body.text(), note)
 
 
 def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:

@@ -174,6 +174,24 @@ def test_a_compiled_rule_holds_on_to_its_function(request):
     assert drift(site.conn, "rules", definition) != []
 
 
+@pytest.mark.parametrize("form", ["compiled", "compiled18"])
+def test_a_compiled_invariant_stops_writes_once_its_function_is_replaced(request, form):
+    site = site_for(form, request)
+    function = "CREATE OR REPLACE FUNCTION fee(n int) RETURNS int IMMUTABLE RETURN n * {}"
+    site.run(f"""{function.format(2)}; CREATE TABLE bill (id int PRIMARY KEY, total int);
+                 CREATE TABLE item (bill_id int REFERENCES bill, n int)""")
+    total = rule("bill", "total", target="total", value="sum(item/fee(n))", mode="correct")
+    site.load(total)
+    add = "INSERT INTO item SELECT 1, 1 FROM generate_series(1, 20)"
+    site.run(f"SET quote_all_identifiers = on; INSERT INTO bill VALUES (1); {add}; RESET ALL")
+    site.connect().execute(function.format(3))
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match=r'"total".*fee'):
+        site.run(add)
+    site.load(total)
+    site.run(add)
+    assert site.value("SELECT total FROM bill") == 120
+
+
 def test_a_link_by_value_asks_for_an_index_on_each_side(request):
     site, notices = site_for("extension", request), []
     site.run(TABLES.format(targets="t int") + "CREATE TABLE bare (n int)")
