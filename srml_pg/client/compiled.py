@@ -30,7 +30,7 @@ from srml_pg.triggers.citus.groups import Groups, distribute, form_for
 from srml_pg.triggers.generate import generate
 from srml_pg.triggers.installed import differences
 from srml_pg.triggers.objects import Form, Generated
-from srml_pg.triggers.plpgsql import wrapped
+from srml_pg.triggers.plpgsql import printable, wrapped
 from srml_pg.triggers.standalone import add_anchors, add_violations_function, forbid_parents
 from srml_pg.triggers.unit import Unit
 
@@ -107,7 +107,7 @@ def compile_with(
             for i in missing_indexes(plan.checks)
         ),
     ]
-    return "".join(f"-- {_one_line(note)}\n" for note in notes) + _script(statements, transaction)
+    return "".join(f"-- {printable(note)}\n" for note in notes) + _script(statements, transaction)
 
 
 def removal_script(name: str, *, transaction: bool = True) -> str:
@@ -217,11 +217,6 @@ def _add_runtime(unit: Unit) -> None:
         text = "".join([*callers, *(helpers[name].create for name in used)])
         used |= {name for name in helpers if form.helper(name) in text}
     objects.add_first([made for name, made in helpers.items() if name in used])
-
-
-def _one_line(text: str) -> str:
-    """A line end in a rule would end its comment."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _script(statements: list[str], transaction: bool, first: Sequence[str] = ()) -> str:

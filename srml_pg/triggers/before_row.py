@@ -14,6 +14,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
 from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.triggers import corrections, locks, log, queue, readers, schema_guard, stamps, verdicts
+from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import lacks_parent, open_tables
@@ -223,9 +224,7 @@ class _Corrector:
         table = self._table
 
         def same(names: tuple[str, ...], row: str) -> str:
-            return " AND ".join(
-                f"{c.of('t')} {c.equals} {c.of(row)}" for c in map(table.column, names)
-            )
+            return same_key(map(table.column, names), "t", row)
 
         itself = same(tuple(column.name for column in table.identity), "OLD")
         return " OR ".join(

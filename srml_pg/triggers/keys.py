@@ -155,6 +155,11 @@ def has_key(alias: str, columns: Columns) -> str:
     return " AND ".join(tests) or "true"
 
 
+def same_key(columns: Iterable[Column], one: str, other: str) -> str:
+    """The condition that two rows of a table agree in the key `columns`, as its index compares."""
+    return " AND ".join(f"{c.of(one)} {c.equals} {c.of(other)}" for c in columns)
+
+
 def collate(column: Column) -> str:
     return f" COLLATE {column.collation}" if column.collation else ""
 

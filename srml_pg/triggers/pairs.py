@@ -18,6 +18,7 @@ from srml_pg.sqlgen import checks as sql_checks
 from srml_pg.sqlgen.logic import TRUE, all_of, any_of
 from srml_pg.sqlgen.qualifier import renamed
 from srml_pg.sqlgen.query import Query, Scope
+from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.unit import Unit
 
 
@@ -76,7 +77,7 @@ def _failing_parents(unit: Unit, check: Check, walk: Walk) -> str | None:
         return None  # Then there are no pairs, and a running total does better.
     if not all(each and (each.link, each.parent) == (hop.link, "r") for each in (outer, *inner)):
         return None
-    ways = [" AND ".join(f"{c.of('t')} {c.equals} {c.of('s')}" for c in hop.table.identity)]
+    ways = [same_key(hop.table.identity, "t", "s")]
     for scope in query.scopes[1:]:
         assert outer and scope.children
         ways += _ways(query, scope, {"r": "r", outer.alias: "t", scope.children.alias: "s"})

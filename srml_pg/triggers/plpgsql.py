@@ -106,10 +106,13 @@ def _closed(condition: str) -> str:
 
 
 @lru_cache(maxsize=256)
+def printable(text: str) -> str:
+    """Text for an SQL comment. A line end in it would end the comment, so it is spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def comment(text: str) -> str:
-    """Any text as an SQL comment. A line end in it would end the comment, so it is spelled out."""
-    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    return "\n".join(f"-- {line}" for line in textwrap.wrap(printable, WIDTH - 40))
+    return "\n".join(f"-- {line}" for line in textwrap.wrap(printable(text), WIDTH - 40))
 
 
 def wrapped(sql: str) -> str:

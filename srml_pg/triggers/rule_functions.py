@@ -34,6 +34,7 @@ from srml_pg.sqlgen.logic import (
 from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.sqlgen.query import Query
 from srml_pg.triggers import totals
+from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import comment
 from srml_pg.triggers.unit import Translation, Unit
 
@@ -221,10 +222,7 @@ def _with_unstored(unit: Unit, rule: BoundRule) -> str:
     """The rule's table as it will be once `r` is stored. Where `unstored` is false, the planner
     reduces it to the table."""
     table, columns = rule.table, unit.plan.columns[rule.table]
-    same = (
-        " AND ".join(f"{c.of('t')} {c.equals} {c.of(row)}" for c in table.identity)
-        for row in ("r", "replaced")
-    )
+    same = (same_key(table.identity, "t", row) for row in ("r", "replaced"))
     # What an insert gave for a stamp is about to be overwritten, and must leave no gap in numbers.
     own = ", ".join(
         f"CASE WHEN $3 THEN r.{c.sql} END" if rule.on and c == rule.target else f"r.{c.sql}"

@@ -8,6 +8,7 @@ from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports, updates
+from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
@@ -85,7 +86,7 @@ def _has_left_no_trace(unit: Unit, rule: BoundRule) -> str:
     anywhere = f"{rows} age(t.xmin) <= 0 AND NOT {unit.differ([target], 't', 'written')}"
     if not table.identity:
         return f"NOT EXISTS ({anywhere})"
-    same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('written')}" for c in table.identity)
+    same = same_key(table.identity, "t", "written")
     moved = unit.differ((c for hop in first_hops(rule) for c in hop.near), "t", "written")
     waits = (
         f"SELECT FROM {unit.form.qualified(queue.table_name(unit, table))} AS q, unnest(q.news)"
@@ -123,7 +124,7 @@ def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
     with body.when("holds"):
         body.add("RETURN NULL;")
     # Only if it is still the row that was written. Otherwise it is judged as it was written.
-    same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('written')}" for c in table.identity)
+    same = same_key(table.identity, "t", "written")
     changed = unit.differ(
         [target, *(c for hop in first_hops(rule) for c in hop.near)], "t", "written"
     )

@@ -12,7 +12,7 @@ from srml_pg.plan.plan import by_update, rereads_target
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, locks, queue, reports, totals
-from srml_pg.triggers.keys import Keys, has_key
+from srml_pg.triggers.keys import Keys, has_key, same_key
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
@@ -159,7 +159,7 @@ def still_stored(unit: Unit, body: Body, table: Table) -> None:
     columns, relation = unit.plan.columns[table], literal(regclass(table.schema, table.name))
     can_tell = f"NOT row_security_active({relation})"
     if table.identity:
-        same = " AND ".join(f"{c.of('t')} {c.equals} {c.of('r')}" for c in table.identity)
+        same = same_key(table.identity, "t", "r")
         stored = (
             f"SELECT FROM {table.sql} AS t WHERE {same} AND NOT {unit.differ(columns, 't', 'r')}"
         )
