@@ -2,9 +2,10 @@
 
 A record is flat if its children hold only text, once each and in one order, though any may be
 missing. The result is the tree's own, for these reasons. The text is well formed and has no DTD,
-comment, instruction or CDATA, so every `<` starts a tag. Only the root declares namespaces, so a
-written name stands for one tag. So each match is one whole record, and if there are as many
-matches as records, the n-th is the n-th. Anything else is left to the tree.
+and its comments, instructions and CDATA marks are taken out first, so every `<` starts a tag. Only
+the root declares namespaces, so a written name stands for one tag. So each match is one whole
+record, and if there are as many matches as records, the n-th is the n-th. Anything else is left to
+the tree.
 """
 
 from __future__ import annotations
@@ -29,9 +30,11 @@ def flat_fields(
     """For those of `tags` that occur only in the records, the text in each; None where absent."""
     fields = _fields(records[:_SAMPLE] + records[:: len(records) // _SAMPLE + 1])
     wanted = [tag for tag in fields if tag in tags]
-    if not wanted or markup.has_remarks:
+    if not wanted:
         return {}
     text = markup.text[markup.start_tag(markup.root).end() :]
+    if markup.has_remarks:
+        text = _without_remarks(text)
     if "xmlns" in text:
         return {}
     record = _written(records[0])
@@ -56,6 +59,15 @@ def flat_fields(
     return columns
 
 
+def _without_remarks(text: str) -> str:
+    def content(remark: re.Match[str]) -> str:
+        return (remark[1] or "").replace("&", "&amp;").replace("<", "&lt;")
+
+    if "\r" in text:  # A CR and an LF with a comment between them are two line ends.
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?s)<(?:!--.*?-->|\?.*?\?>|!\[CDATA\[(.*?)\]\]>)", content, text)
+
+
 def _written(element: etree._Element) -> str:
     return re.escape(":".join(filter(None, (element.prefix, local_part(str(element.tag))))))
 
@@ -66,9 +78,9 @@ def _fields(records: list[etree._Element]) -> dict[str, str]:
     names: dict[str, str] = {}
     for record in records:
         place = 0
-        for child in record:
-            tag = child.tag
-            if len(child) or not isinstance(tag, str) or tag == record.tag or tag in order[:place]:
+        for child in record.iterchildren("*"):
+            tag = str(child.tag)
+            if child.find("*") is not None or tag == record.tag or tag in order[:place]:
                 return {}
             if tag not in names:
                 names[tag] = _written(child)

@@ -23,7 +23,7 @@ class Cells(NamedTuple):
 
     parents: Sequence[Element | None]
     texts: list[str | None]
-    """None for one that holds an element, a comment or an instruction."""
+    """None for one that holds an element, and perhaps for one with a comment or an instruction."""
     are_plain: bool = False
     """True only if no text is None."""
 

@@ -58,6 +58,8 @@ ODDITIES = [
         "<ab>1</ab>",
     ),
     *("<p:a>1</p:a>", '<a xmlns="urn:p">1</a>', "<a><!--c-->1</a>", "<b>0</b>", "<i/>", "<i></i>"),
+    *("<!-- <a>9</a> -->", "<?pi <a>9</a>?>", "<a>\r<!---->\n</a>", "<![CDATA[<a>9</a>]]>"),
+    *("<a><![CDATA[<!--&lt;]]>1<![CDATA[-->]]></a>", "<a><!--<![CDATA[-->1<?p ]]>?></a>"),
     *("</i><a>outside</a><i>", "</i><i/><i>", '</i><i n="&gt;">', "</i><p:i><a>1</a></p:i><i>"),
 ]
 
@@ -75,7 +77,12 @@ def test_fields_read_from_the_text_are_the_trees():
             pairs = [pair for pair in zip(found, texts, strict=True) if pair[1] is not None]
             assert pairs == [(each.getparent(), text_of(each)) for each in root.iter(tag)]
             read += 1
-    assert 250 < read < 560
+    assert 250 < read < 580
+
+
+def test_a_comment_does_not_send_the_records_back_to_the_tree():
+    text = "<r><!-- c -->" + "<i><!-- d --><a>1<![CDATA[<]]></a></i>" * 2 + "</r>"
+    assert flat_fields(Markup(text), list(parse(text).iter("i")), ["a"]) == {"a": ["1<", "1<"]}
 
 
 @pytest.mark.parametrize("declarations", [None, ORDER_TYPES])
