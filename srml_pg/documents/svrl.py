@@ -52,9 +52,8 @@ def _add_failures(top: Element, tree: Tree, failures: Iterable[Failure]) -> None
         location = _location(tree, *place(failure.node))
         entry = _add(top, kind, {**assertion.written, "location": location})
         for note, text in zip(assertion.notes, failure.notes, strict=True):
-            _add(
-                _add(entry, f"{note.kind}-reference", {note.kind: note.id}), "text", {}
-            ).text = text
+            reference = _add(entry, f"{note.kind}-reference", {note.kind: note.id})
+            _add(reference, "text", {f"{{{XML_NAMESPACE}}}lang": note.language}).text = text
         _add(entry, "text", {}).text = worded(failure, default=False)
 
 

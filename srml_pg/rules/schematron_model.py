@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from lxml import etree
 
 from srml_pg.errors import RuleSetError, did_you_mean
-from srml_pg.expressions.tree import Expr, Message
+from srml_pg.expressions.tree import Call, Expr, Message, walk
+from srml_pg.expressions.xpath_tree import Global
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Note:
     kind: str
     id: str
     message: Message
+    language: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,19 @@ class Schematron:
                     "definition": f"{root}: {' '.join(claim.split())}",
                     "message": " ".join(message.split()),
                 }
+
+    def with_all_read(self, exprs: list[Expr]) -> list[Expr]:
+        """The expressions, and those of the variables and keys that they read in any phase."""
+        found, seen = list(exprs), set[str]()
+        scopes = (self.definitions, *(phase.definitions for phase in self.phases.values()))
+        for part in (part for expr in found for part in walk(expr)):  # The list grows meanwhile.
+            if isinstance(part, Global) and part.name not in seen:
+                seen.add(part.name)
+                found += (scope[part.name] for scope in scopes if part.name in scope)
+            elif isinstance(part, Call) and part.name == "key" and "key()" not in seen:
+                seen.add("key()")
+                found += (expr for pairs in self.keys.values() for pair in pairs for expr in pair)
+        return found
 
     def active(self, phase: str | None) -> list[Pattern]:
         return [p for p in self.patterns if phase is None or p.id in self.phases[phase].patterns]

@@ -34,7 +34,7 @@ BINDINGS = {
 """The version of XPath that each `queryBinding` stands for."""
 
 MILD = ("warning", "warn", "caution", "info", "information", "informational", "hint", "note")
-GRAVE = ("error", "fatal")
+GRAVE = ("error", "fatal", "critical", "severe")
 """The flags and roles that say how severe a failure is. With neither, it is an error."""
 
 _VARIABLES = ("let", "xsl:variable", "xsl:param")
@@ -106,6 +106,12 @@ class _Reader:
             name: Phase(self.active(body, patterns), self.values(body, outer, everywhere))
             for name, body in phase_bodies.items()
         }
+        # As in the reference implementation, what only one phase defines also serves the others.
+        counts = Counter(name for phase in phases.values() for name in phase.definitions)
+        sole = (
+            p for phase in phases.values() for p in phase.definitions.items() if counts[p[0]] == 1
+        )
+        self.definitions = dict(sole) | self.definitions
         keys: dict[str, list[tuple[Expr, Expr]]] = {name: [] for name in self.key_names}
         for key in self.all("xsl:key"):
             use = self.expression(key, "use", everywhere)
@@ -218,6 +224,8 @@ class _Reader:
         values, assertions, rules = [], [], []
         for part in self.extended(rule, abstract):
             if part.kind in _VARIABLES:
+                if self.version == 1 and (name := part.need("name")) in own:  # XSLT 2 allows it.
+                    raise part.refusal(f'the variable "${name}" is defined twice')
                 unique = f"{part.need('name')}#r{len(self.definitions)}"
                 self.definitions[unique] = self.value(part, scope)
                 values.append(self.definitions[unique])
@@ -276,7 +284,8 @@ class _Reader:
                     advice = did_you_mean(name, (id for known, id in self.notes if known == kind))
                     raise assertion.refusal(f'there is no {kind} "{name}"{advice}')
                 note = assertion.leading_to(self.notes[kind, name])
-                yield Note(kind, name, self.message(note, scope))
+                language = note.get(f"{{{XML_NAMESPACE}}}lang")
+                yield Note(kind, name, self.message(note, scope), language)
 
     def message(self, part: Part, scope: Variables) -> Message:
         pieces: list[str | Expr] = [part.filled(part.element.text or "")]

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
-from srml_pg.engine import memos
+from srml_pg.engine import kinds, memos
 from srml_pg.engine.cancellation import tick
 from srml_pg.engine.common_subexpressions import (
     RunningSum,
@@ -26,11 +26,12 @@ from srml_pg.engine.kinds import MAX_ITEMS, SEVERAL_VALUES, TOO_MANY_ITEMS, Cann
 from srml_pg.engine.navigation import are_peers, fixed_position
 from srml_pg.engine.scope import Code, Scope
 from srml_pg.engine.values import Untyped
-from srml_pg.engine.xpath import casts, comparisons, forms, lookups, paths
+from srml_pg.engine.xpath import casts, comparisons, forms, lookups, paths, regexes
 from srml_pg.engine.xpath.functions import FUNCTIONS, FUNCTIONS_1
 from srml_pg.engine.xpath.nodes import XNode, selector, tag_of
 from srml_pg.engine.xpath.operators import calculate, negate
 from srml_pg.engine.xpath.sequences import Items, as_node, in_order
+from srml_pg.errors import RuleSetError
 from srml_pg.expressions import tree
 from srml_pg.expressions.targets import parts_of
 from srml_pg.expressions.tree import Call, Expr, Filter, Path, Step
@@ -38,6 +39,11 @@ from srml_pg.expressions.xpath_parser import balanced
 from srml_pg.expressions.xpath_tree import Cast, For, Global, Let, Map
 
 _DOWN = ("child", "attribute", "self")
+_OWN_LIMITS = {
+    *(kinds.TEXT_TOO_LONG, TOO_MANY_ITEMS, kinds.NUMBER_TOO_LONG, casts.INTEGER_TOO_LONG),
+    *(kinds.BAD_PATTERN, regexes.TOO_MANY_TRIES),
+}
+"""The causes that may be no error in XPath, as for a pattern that has a back-reference."""
 
 
 class XPathCompiler(Compiler):
@@ -323,6 +329,8 @@ class XPathCompiler(Compiler):
         return memos.shared(expr, self._code(expr.anchor, "items"), self._code(expr.body, form))
 
     def _definition(self, name: str) -> Code[Items]:
+        if name not in self._definitions:
+            raise RuleSetError(f'the variable "${name}" belongs to other phases; choose one')
         if name not in self._defined:
             self._defined[name] = self.program(self._definitions[name], "items")
         return self._defined[name]
@@ -390,6 +398,8 @@ def _guarded(code: Code[Any], form: Form, *, is_current: bool) -> Code[Any]:
         try:
             return scope.at(item, scope.place, code) if is_current else code(item, scope)
         except CannotCompute as error:
+            if str(error) in _OWN_LIMITS:  # The node may well match, so it must not be passed over.
+                raise
             scope.unmatched[str(error)] = None
             return False if form == "truth" else ()
 

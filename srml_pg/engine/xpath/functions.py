@@ -158,6 +158,12 @@ def _now(type: str) -> Function:
     return Function(lambda _, scope: scope.now.as_type(type), (), "value", True)
 
 
+def _key(_: object, scope: Any, name: str, values: Items, top: Items) -> Any:
+    """As in Saxon, a node's text also finds a key that is a number."""
+    numbers = (casts.number(value) for value in values if type(value) is Untyped)
+    return scope.keyed(sequences.identity, name, [*values, *(n for n in numbers if n == n)], top)
+
+
 def _numeric(run: Callable[[Atom], Atom]) -> Function:
     return Function(lambda number: None if number is None else run(number), ("number",), "value")
 
@@ -168,9 +174,7 @@ FUNCTIONS: dict[str, Function] = {
     "last": Function(lambda _, scope: scope.place[1], (), "value", True),
     "current": Function(lambda _, scope: (scope.current,), (), "items", True),
     **{f"current-{type}": _now(type) for type in ("date", "time", "dateTime")},
-    "key": Function(
-        lambda _, scope, *args: scope.keyed(*args), ("text", "values", "items"), "items", True
-    ),
+    "key": Function(_key, ("text", "values", "items"), "items", True),
     # Nodes.
     "name": _of_node(_name),
     "local-name": _of_node(lambda node: node.name()[2]),
@@ -279,6 +283,7 @@ def _sum_1(values: Items) -> float:
 
 FUNCTIONS_1 = {
     **FUNCTIONS,
+    "key": FUNCTIONS["key"]._replace(run=lambda _, scope, *all: scope.keyed(casts.string_1, *all)),
     "number": Function(float, ("number",), "value"),
     "sum": Function(lambda values, *_: _sum_1(values), ("values",), "value"),
     **{
@@ -286,4 +291,4 @@ FUNCTIONS_1 = {
         for name in ("name", "local-name", "namespace-uri", "generate-id")
     },
 }
-"""In XPath 1.0, every number is a double, and the first of several nodes stands for all."""
+"""In XPath 1.0, numbers are doubles, keys are text, and a first node stands for all."""

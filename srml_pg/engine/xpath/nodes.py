@@ -6,6 +6,7 @@ the tree is copied once into plain objects, where a step to a child is one dicti
 
 from __future__ import annotations
 
+import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
@@ -121,7 +122,7 @@ class XNode(Node):
 
 
 class Document(XNode):
-    __slots__ = ("_attributes", "_names", "all_by_tag", "all_elements")
+    __slots__ = ("_attributes", "_names", "all_by_tag", "all_elements", "defaulted")
 
     def __init__(self, root: etree._Element, number: int = 0) -> None:
         """Documents with different numbers have different ranks."""
@@ -132,6 +133,7 @@ class Document(XNode):
         self.all_elements: list[XNode] = []
         self._attributes: dict[str, list[XNode]] | None = None
         self._names: list[list[XNode]] = []
+        self.defaulted = _declared_attributes(root)
         made: dict[object, XNode] = {None: self}
         all_by_tag, add_element = self.all_by_tag, self.all_elements.append
         for rank, source in zip(count(self.rank + GAP, GAP), sources):
@@ -173,7 +175,7 @@ class Document(XNode):
         if self._attributes is None:
             owners: dict[str, list[XNode]] = {}
             for node in self.all_elements:
-                for name in tick() or node.source.keys():
+                for name in tick() or (_names(node) if self.defaulted else node.source.keys()):
                     owners.setdefault(name, []).append(node)
             self._attributes = owners
         return [a for n in self._attributes.get(tag, ()) for a in n.attributes() if a.tag == tag]
@@ -186,8 +188,33 @@ class Document(XNode):
         self.extras = None
 
 
+def _declared_attributes(root: etree._Element) -> dict[str, list[str]]:
+    """The attributes that the DTD declares, by the local name of their element."""
+    whole, declared = root.getroottree(), dict[str, list[str]]()
+    if whole.docinfo.internalDTD is not None:
+        text = etree.tostring(whole, encoding="unicode")  # It has one declaration for each.
+        for element, name in re.findall(r"<!ATTLIST ([\w.:-]+) ([\w.:-]+) ", text):
+            declared.setdefault(element.rpartition(":")[2], []).append(name)
+    return declared
+
+
+def _names(node: XNode) -> list[str]:
+    """Those of an element's attributes. lxml finds a DTD's defaults, but does not list them."""
+    source, defaulted = node.source, node.root().defaulted
+    names = source.keys()
+    for written in defaulted.get(node.name()[2], ()) if defaulted else ():
+        prefix, _, local = written.rpartition(":")
+        namespace = {**source.nsmap, "xml": XML_NAMESPACE}.get(prefix)
+        name = f"{{{namespace}}}{local}" if namespace else local
+        if tick() or (prefix != "xmlns" != name and source.get(name) is not None):
+            names.append(name)
+    return list(dict.fromkeys(names)) if defaulted else names
+
+
 def _attributes(node: XNode) -> Iterator[XNode]:
-    for rank, (name, text) in enumerate(node.source.items(), node.rank + 1):
+    given = dict(node.source.items())
+    for rank, name in enumerate(_names(node), node.rank + 1):
+        text = given[name] if name in given else node.source.get(name)
         yield XNode("attribute", name, node, rank, node.source, text)
 
 

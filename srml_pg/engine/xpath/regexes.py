@@ -29,6 +29,7 @@ from srml_pg.xsd.patterns import (
 
 MAX_TRIES = 2_000_000
 """The forks that one search remembers."""
+TOO_MANY_TRIES = "the text is too long for this pattern"
 
 _FOUND = 0
 
@@ -112,7 +113,7 @@ class _Finder:
                         tried.add((place, at))
                         pending += [(fork, at, marks) for fork in reversed(following)]
                     if len(tried) > MAX_TRIES:
-                        raise CannotCompute("the text is too long for this pattern")
+                        raise CannotCompute(TOO_MANY_TRIES)
                     break
                 place = following
             else:

@@ -12,7 +12,7 @@ from srml_pg.engine.kinds import CannotCompute
 from srml_pg.engine.scope import Code, Scope
 from srml_pg.engine.xpath.dates import Stamp
 from srml_pg.engine.xpath.nodes import Document, XNode
-from srml_pg.engine.xpath.sequences import Items, as_node, counted, identity, in_order
+from srml_pg.engine.xpath.sequences import Items, as_node, counted, in_order
 
 Keys = Callable[[str], Sequence[tuple[Code[Items], Code[Items]]]]
 """For a key's name, the code that selects its nodes and the code that gives each one's values."""
@@ -57,8 +57,10 @@ class XPathScope(Scope):
         finally:
             self.current, self.place = outer
 
-    def keyed(self, name: str, values: Items, tops: Items) -> Items:
-        """The function `key`."""
+    def keyed(
+        self, identity: Callable[[Any], object], name: str, values: Items, tops: Items
+    ) -> Items:
+        """The function `key`. Two values are the same key if they have one `identity`."""
         top = as_node(counted(tops, 1, 1)[0])
         indexes, document = self.memos.setdefault(name, {}), top.root()
         if document not in indexes:
@@ -69,7 +71,7 @@ class XPathScope(Scope):
                     for value in self.at(node, (1, 1), use):
                         index.setdefault(identity(value), []).append(node)
             indexes[document] = {value: in_order(nodes) for value, nodes in index.items()}
-        lists = [indexes[document].get(identity(value), ()) for value in values]
+        lists = list(filter(None, map(indexes[document].get, map(identity, values))))
         found = lists[0] if len(lists) == 1 else in_order(n for nodes in lists for n in nodes)
         return found if top is document else [node for node in found if _is_within(node, top)]
 
