@@ -10,6 +10,7 @@ from typing import TextIO
 
 from srml_pg.cli.output import counted, print_xml, printable
 from srml_pg.documents.ruleset import Finding, Result
+from srml_pg.documents.unchecked_rules import NOT_CHECKED
 
 FORMATS = ("text", "json", "svrl")
 
@@ -24,19 +25,24 @@ class Report:
         self._strict = strict
         self._rows = 0
         self.errors = 0
+        self.unchecked = 0
+        """The rules that need a database, apart from those that only warn."""
 
     def add(self, name: str, results: Iterable[Result]) -> None:
         counts: Counter[str] = Counter()
         is_text = self._format == "text"
         for result in results:
-            counts["unchecked"] = max(counts["unchecked"], len(result.unchecked))
             for warning in result.warnings:
                 self._print(sys.stderr, f"{name}: warning: {warning}")
             if result.svrl:
                 print_xml(result.svrl, self._out)
             for finding in result.violations + (result.corrections if self._strict else ()):
-                counts[finding.severity] += 1
-                self.errors += finding.severity == "error"
+                if finding.rule in result.unchecked and finding.message.startswith(NOT_CHECKED):
+                    counts["unchecked"] += 1
+                    self.unchecked += finding.severity == "error"
+                else:
+                    counts[finding.severity] += 1
+                    self.errors += finding.severity == "error"
                 self._violation(name, finding)
             for finding in () if self._strict else result.corrections:
                 counts["correction"] += 1

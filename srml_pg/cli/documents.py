@@ -33,6 +33,11 @@ def register(subparsers: Subparsers) -> None:
         parser.add_argument(
             "--jobs", "-j", metavar="N", type=int, default=1, help="check N documents at a time"
         )
+        parser.add_argument(
+            "--allow-unchecked",
+            action="store_true",
+            help="exit 0 even if rules that need a database were not checked",
+        )
     validate.add_argument("--strict", action="store_true", help="count corrections as violations")
     validate.add_argument("--stream", action="store_true", help="for documents too large to load")
     output = correct.add_mutually_exclusive_group()
@@ -80,7 +85,8 @@ def _for_each(args: argparse.Namespace, report: Report, action: str) -> int:
             if advance:
                 advance(1)
     report.finish()
-    return FAILED if failed else VIOLATED if report.errors else OK
+    is_violated = report.errors or (report.unchecked and not args.allow_unchecked)
+    return FAILED if failed else VIOLATED if is_violated else OK
 
 
 def _reported(report: Report, name: str, results: Iterator[Result]) -> bool:

@@ -60,7 +60,9 @@ class Run:
         self._svrl = svrl
         self._cleanup = ExitStack()
         self._matched = False
-        self._warnings = (*plan.unchecked.values(), *plan.warnings)
+        self._warnings = plan.warnings
+        self._unchecked = list(plan.unchecked)
+        """Those that have not met an element yet. Each is reported once."""
 
     def close(self) -> None:
         self._cleanup.close()
@@ -89,6 +91,8 @@ class Run:
         for conformance in self._conformances if self._plan.schemas else ():
             found += conformance.breaches(tree, frame, left_open)
         found += (remark_of(rule, node, failure) for rule, node, failure in enforcer.failures())
+        unchecked = list(self._not_checked(enforcer))
+        found += unchecked
         warnings, self._warnings = self._warnings, ()
         report = None
         if self._plan.programs or self._svrl:
@@ -107,10 +111,20 @@ class Run:
             for r, line in ticked(zip(found, numbers, strict=True))
         )
         self._matched |= enforcer.matched
-        if not (left_open or self._matched or self._plan.unchecked):
+        if not (left_open or self._matched):
             warnings += (_nothing_matched(self._plan, tree),)
         cut = len(findings) - len(changes)
-        return Result(findings[:cut], findings[cut:], warnings, report, tuple(self._plan.unchecked))
+        ids = tuple(each.rule for each in unchecked)
+        return Result(findings[:cut], findings[cut:], warnings, report, ids)
+
+    def _not_checked(self, enforcer: Enforcer) -> Iterator[Remark]:
+        """These count as violations, so that no caller takes the rules to have passed."""
+        waiting, self._unchecked = self._unchecked, []
+        for rule, message in waiting:
+            if (element := enforcer.first_element(rule)) is None:
+                self._unchecked.append((rule, message))
+            else:
+                yield Remark(rule.id, element, "", None, None, message, rule.severity)
 
 
 def _path(tree: Tree, remark: Remark) -> str:
@@ -131,7 +145,7 @@ def remark_of(rule: Rule, node: Node, failure: Failure, *, corrected: bool = Fal
 
 
 def _nothing_matched(plan: Plan, tree: Tree) -> str:
-    if not (plan.rules or plan.programs):
+    if not (plan.rules or plan.programs or plan.unchecked):
         return "the rule file has no rule for documents"
     warning = "no rule matches any element of the document"
     for rule in (rule for rule in plan.rules if type(rule.root) is NameTest):

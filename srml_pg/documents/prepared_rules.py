@@ -57,15 +57,32 @@ class Plan:
         _check_phase(phase, definitions)
         self.patterns: dict[ast.NameTest, RootPattern] = {
             rule.root: RootPattern(rule, self.names)
-            for rule in self.rules
+            for rule in (*self.rules, *(rule for rule, _ in self.unchecked))
             if isinstance(rule.root, MatchPattern)
         }
         # By identity, since two files may use one id.
         self.own_fields = {id(rule): own_fields(rule, self.names) for rule in self.rules}
         correcting = [rule for rule in self.rules if rule.corrects and not rule.asserts]
-        self._reads = {id(r): self.names_in(i.expr for i in r.instances) for r in correcting}
+        deciding = {id(rule): self.deciding(rule) for rule in correcting}
+        self._reads = {
+            id(rule): self.names_in(each.expr for each in rule.instances) | deciding[id(rule)]
+            for rule in correcting
+        }
         self._writes = {id(rule): self.written(rule) for rule in correcting}
-        self.correcting = in_dependency_order(correcting, self.depends_on)
+        correcting = in_dependency_order(correcting, self.depends_on)
+        self.stages: list[list[Rule]] = []
+        """Ever longer beginnings of the corrections, in order. The last has them all.
+
+        A rule joins once the corrections that decide which elements it matches have settled. It
+        would otherwise overwrite a value in an element that, once corrected, is none of its own.
+        """
+        written: set[str] = set()
+        for number, rule in enumerate(correcting):
+            if written and deciding[id(rule)] and _overlap(written, deciding[id(rule)]):
+                self.stages.append(correcting[:number])
+                written = set()
+            written |= self._writes[id(rule)]
+        self.stages.append(correcting)
 
     def _rules(self, definition: Definition, phase: str | None) -> Iterator[Rule]:
         schema = definition.schematron
@@ -122,13 +139,20 @@ class Plan:
 
     def depends_on(self, reader: Rule, writer: Rule) -> bool:
         """Whether one correction may read what another writes, going by names alone."""
-        reads, writes = self._reads[id(reader)], self._writes[id(writer)]
-        return "*" in reads or "*" in writes or not reads.isdisjoint(writes)
+        return _overlap(self._reads[id(reader)], self._writes[id(writer)])
 
     def rivals(self, one: Rule, other: Rule) -> bool:
         """Whether two corrections may write the same place."""
-        first, second = self._writes[id(one)], self._writes[id(other)]
-        return "*" in first or "*" in second or not first.isdisjoint(second)
+        return _overlap(self._writes[id(one)], self._writes[id(other)])
+
+    def deciding(self, rule: Rule) -> set[str]:
+        """The names whose values may decide which elements a rule is for."""
+        root = rule.root
+        if not isinstance(root, InSchematron):
+            return self.names_in([self.patterns[root].condition] if root in self.patterns else [])
+        contexts = root.pattern.contexts  # An earlier one may take an element away.
+        patterns = [each.pattern for each in contexts[: contexts.index(root.context) + 1]]
+        return self.names_in(root.program.schema.with_all_read(patterns))
 
     def names_in(self, exprs: Iterable[ast.Expr]) -> set[str]:
         """The local names that expressions may read; `*` for any."""
@@ -146,6 +170,10 @@ class Plan:
         if type(rule.root) is not ast.NameTest:
             return {"*"}
         return {local_part(tag) for tags in self.names.roots(rule.root) for tag in tags}
+
+
+def _overlap(names: set[str], others: set[str]) -> bool:
+    return "*" in names or "*" in others or not names.isdisjoint(others)
 
 
 def _check_phase(phase: str | None, definitions: Iterable[Definition]) -> None:

@@ -51,7 +51,7 @@ class Result:
     svrl: str | None = field(default=None, repr=False)
     """The violations as an SVRL report, if one was asked for."""
     unchecked: tuple[str, ...] = ()
-    """The ids of the rules that need a database. `valid` says nothing of them."""
+    """The ids of the rules that would have needed a database. Each is among the violations."""
 
     @property
     def valid(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import filterfalse
+from itertools import chain, filterfalse
 from typing import TYPE_CHECKING
 
 from srml_pg.documents.element_filter import Screen
@@ -71,16 +71,19 @@ class Enforcer:
             snapshot.release()
 
     def correct(self) -> list[Change]:
+        return [change for rules in self._plan.stages for change in self._settled(rules)]
+
+    def _settled(self, rules: list[Rule]) -> list[Change]:
         changes: list[Change] = []
         edits = self._tree.edits
         for _ in range(_MAX_ROUNDS):
             structure = len(edits.created), len(edits.removed)
             try:
-                latest = settle(self._judge, self._work())
+                latest = settle(self._judge, self._work(rules))
             except NeverSettles as error:
                 raise RuleSetError(str(error)) from None
             except BeyondPiece:
-                raise self._beyond(self._plan.correcting) from None
+                raise self._beyond(rules) from None
             changes += latest
             by_name = all(type(root) is ast.NameTest for root in self._screens)
             if structure == (len(edits.created), len(edits.removed)) and (by_name or not latest):
@@ -104,10 +107,9 @@ class Enforcer:
                 failure = Failure(0, None, None, None, message, cause)
                 yield rule, element_node(self._tree, element), failure
 
-    def _work(self) -> list[tuple[Rule, list[ElementNode]]]:
+    def _work(self, correcting: list[Rule]) -> list[tuple[Rule, list[ElementNode]]]:
         """Each correcting rule, with the elements that it may have to change."""
-        plan, correcting = self._plan, self._plan.correcting
-        nodes = {}
+        plan, nodes = self._plan, {}
         for root in dict.fromkeys(rule.root for rule in correcting):
             own = [rule for rule in correcting if rule.root == root]
             others = [rule for rule in correcting if rule.root != root]
@@ -118,6 +120,10 @@ class Enforcer:
                 elements = [element for element in ticked(elements) if element in suspects]
             nodes[root] = elements
         return [(rule, list(self._nodes(self._now(rule, nodes[rule.root])))) for rule in correcting]
+
+    def first_element(self, rule: Rule) -> Element | None:
+        """The first that a rule is for, or may be for."""
+        return next(chain(self._screen(rule.root).elements, self._unsure.get(rule.root, {})), None)
 
     def _now(self, rule: Rule, elements: list[Element]) -> list[Element]:
         return self._postpone(rule, elements) if self._postpone else elements

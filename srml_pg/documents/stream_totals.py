@@ -226,9 +226,7 @@ class StreamTotals:
                 and isinstance(rule.target, Step)
                 and isinstance(writer.target, Step)
             )
-            exprs = _expressions(rule)[is_apart:]
-            pattern = plan.patterns.get(rule.root)
-            names = plan.names_in([*exprs, pattern.condition] if pattern else exprs)
+            names = plan.names_in(_expressions(rule)[is_apart:]) | plan.deciding(rule)
             if "*" in names or not written.isdisjoint({*names, rule.root.local}):
                 raise cannot_stream(rule, f'it reads what "{writer.id}" corrects at the very end')
 

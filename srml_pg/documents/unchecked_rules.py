@@ -12,10 +12,12 @@ from srml_pg.expressions.signatures import SIGNATURES
 from srml_pg.expressions.tree import Sql
 from srml_pg.rules.model import Instance, Rule
 
+NOT_CHECKED = "The rule was not checked"
 
-def divided(rules: Iterable[Rule]) -> tuple[list[Rule], dict[str, str]]:
-    """The rules that can be checked, and a warning by the id of each of the others."""
-    checked, warnings = [], {}
+
+def divided(rules: Iterable[Rule]) -> tuple[list[Rule], list[tuple[Rule, str]]]:
+    """The rules that can be checked, and the others, each with the message that says so."""
+    checked, unchecked = [], []
     for rule in rules:
         instances = tuple(map(_portable, rule.instances))
         part = next(filter(None, (needs_database(each.expr) for each in instances)), None)
@@ -24,8 +26,8 @@ def divided(rules: Iterable[Rule]) -> tuple[list[Rule], dict[str, str]]:
         else:
             _refuse_slip(rule, part)
             what = f"{part.name}()" if part.form == "call" else show(part)[:60]
-            warnings[rule.id] = f'the rule "{rule.id}" was not checked: {what} needs a database'
-    return checked, warnings
+            unchecked.append((rule, f"{NOT_CHECKED}: {what} needs a database"))
+    return checked, unchecked
 
 
 def _portable(instance: Instance) -> Instance:

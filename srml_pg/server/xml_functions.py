@@ -52,7 +52,10 @@ def correct(rulesets: Names, document: str, phase: str | None = None) -> str:
     from srml_pg.documents.text_edits import edited_text
 
     with _as_sql_errors():
-        return edited_text(_checked(rulesets, document, phase)[0])
+        tree, result = _checked(rulesets, document, phase)
+        for rule in result.unchecked:
+            plpy.warning(f'srml: the rule "{rule}" was not applied to the document')
+        return edited_text(tree)
 
 
 def _checked(rulesets: Names, document: str, phase: str | None) -> tuple[Tree, Result]:

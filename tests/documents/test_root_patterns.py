@@ -56,3 +56,10 @@ def test_a_pattern_can_be_streamed_as_far_as_a_rule_can():
     assert [each.path for result in results for each in result.violations] == ["/r/i[1]"]
     with pytest.raises(RuleSetError, match="cannot be streamed"):
         list(ruleset(on("i[2]", 'assert="false()"')).stream(io.BytesIO(text)))
+
+
+def test_what_decides_a_match_is_corrected_first():
+    taxed = on("i[@kind = 'plain']", fixing("@tax", "20"))
+    rules = ruleset(taxed + on("i", fixing("@kind", "if (@n = 0) then 'free' else @kind")))
+    given = '<r><i n="0" kind="{}" tax="5"/><i n="1" kind="plain" tax="{}"/></r>'
+    assert rules.correct(given.format("plain", 5)).document == given.format("free", 20)

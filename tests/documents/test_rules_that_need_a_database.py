@@ -34,20 +34,35 @@ RULES = rule_file(
 )
 
 
-def test_the_others_are_reported_as_not_checked():
-    with pytest.warns(UserWarning, match="not checked") as warned:
-        result = RuleSet.from_string(RULES).correct(ORDER.replace('"5"', '"10"'))
-    assert result.unchecked == ("slug", "shape") and len(warned) == 2
-    assert [each.rule for each in result.violations + result.corrections] == ["few"]
+def test_the_others_are_reported_as_not_checked_and_never_as_passed():
+    result = RuleSet.from_string(RULES).correct(ORDER, svrl=True)
+    assert (result.valid, result.unchecked, result.corrections) == (False, ("slug", "shape"), ())
+    assert [(each.rule, each.path) for each in result.violations] == [
+        ("slug", "/order"),
+        ("shape", "/order"),
+    ]
+    assert result.svrl.count("The rule was not checked") == 2
 
 
-def test_the_command_does_not_call_such_a_document_valid(tmp_path, capsys):
+def test_such_a_rule_counts_only_where_it_applies_and_once(tmp_path):
+    rules = RuleSet.from_string(RULES, rule_file(rule("all", "any", check="true()")))
+    assert rules.validate("<all/>").valid
+    (tmp_path / "long.xml").write_text(f"<all>{'<x/>' * 6000}{ORDER * 6000}</all>")
+    pieces = list(rules.stream(tmp_path / "long.xml"))
+    assert len(pieces) > 2
+    assert [each.rule for piece in pieces for each in piece.violations] == ["slug", "shape"]
+
+
+def test_the_command_fails_on_such_a_document_unless_told_not_to(tmp_path, capsys):
     (tmp_path / "rules.xml").write_text(RULES)
     (tmp_path / "order.xml").write_text(ORDER)
-    main(["validate", "--rules", str(tmp_path / "rules.xml"), str(tmp_path / "order.xml")])
-    printed = capsys.readouterr()
-    assert printed.out.endswith("order.xml: 0 violations; 2 rules not checked\n")
-    assert 'the rule "slug" was not checked: lower() needs a database' in printed.err
+    command = ["validate", "--rules", str(tmp_path / "rules.xml"), str(tmp_path / "order.xml")]
+    assert (main(command), main([*command, "--allow-unchecked"])) == (1, 0)
+    printed = capsys.readouterr().out
+    assert printed.endswith("order.xml: 0 violations; 2 rules not checked\n")
+    assert "The rule was not checked: lower() needs a database (slug at /order)" in printed
+    (tmp_path / "order.xml").write_text(ORDER.replace('"5"', '"10"'))
+    assert main([*command, "--allow-unchecked"]) == 1
 
 
 def test_a_slip_in_a_name_is_still_refused():

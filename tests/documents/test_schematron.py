@@ -321,3 +321,75 @@ def test_schematron_cannot_be_streamed(tmp_path):
     (tmp_path / "r.xml").write_text("<r/>")
     with pytest.raises(RuleSetError, match="cannot be streamed"):
         list(RuleSet.from_string(schema(pattern())).stream(tmp_path / "r.xml"))
+
+
+@pytest.mark.parametrize(
+    "taxed",
+    [
+        rule("i[@kind = 'plain']", "FIX"),
+        rule("i[@kind = 'free']") + rule("i", "FIX"),
+        '<let name="plain" value="//i[@kind = \'plain\']"/>' + rule("i[@n = $plain/@n]", "FIX"),
+        rule("i[@n = key('kind', 'plain')/@n]", "FIX"),
+    ],
+)
+def test_no_correction_reaches_an_element_that_another_takes_out_of_its_context(taxed):
+    tax = '<srml:rule id="tax" mode="correct" target="@tax" value="20"/>'
+    kind = """<srml:rule id="kind" mode="correct" target="@kind" value="'free'"/>"""
+    body = '<xsl:key name="kind" match="i" use="@kind"/>'
+    body += pattern(taxed.replace("FIX", tax)) + pattern(rule("i[@n = 0]", kind))
+    given = '<r><i n="0" kind="{}" tax="5"/><i n="1" kind="plain" tax="{}"/></r>'
+    corrected = RuleSet.from_string(schema(body)).correct(given.format("plain", 5))
+    assert corrected.document == given.format("free", 20)
+
+
+def test_the_defaults_of_a_dtd_are_attributes():
+    document = """<!DOCTYPE r [<!ATTLIST r a CDATA "x" b CDATA #IMPLIED c CDATA "y"
+        xmlns:p CDATA "urn:p" p:d CDATA "z" xml:lang CDATA "en">]><r c="own"><s/></r>"""
+    tests = ("@a = 'x'", "count(@a | //@a) = 1", "count(//@*) = 4", "@c = 'own'", "@*:d = 'z'")
+    text = schema(pattern(rule("r", *map(check, tests)), rule("@a", check("false()", "met"))))
+    assert [each[1] for each in Reference(text).findings(document)] == ["met"]
+    assert [each.rule for each in RuleSet.from_string(text).validate(document).violations] == [
+        "met"
+    ]
+
+
+@pytest.mark.parametrize("binding", ["xslt", "xslt2"])
+def test_a_key_is_found_by_text_or_number_as_the_reference_finds_it(binding):
+    keys = "".join(
+        f'<xsl:key name="k{n}" match="i" use="{use}"/>' for n, use in enumerate(("@n", "@n * 1"))
+    )
+    probes = (f"key('k{n}', {value})" for n in range(2) for value in ("1", "'1'", "i/@n"))
+    checks = (check(probe, f"t{n}") for n, probe in enumerate(probes))
+    text, document = schema(keys + pattern(rule("r", *checks)), binding), '<r><i n="1"/></r>'
+    report = RuleSet.from_string(text).validate(document, svrl=True).svrl
+    assert findings(report.encode(), document) == Reference(text).findings(document)
+
+
+def test_a_variable_of_a_phase_outside_that_phase():
+    def phase(name):
+        return f'<phase id="{name}"><let name="v" value="1"/><active pattern="a"/></phase>'
+
+    body = pattern(rule("r", check("$v = 2")), id="a")
+    assert failed(phase("p") + body, "<r/>") == ["a"]
+    with pytest.raises(RuleSetError, match=r'"\$v" belongs to other phases'):
+        failed(phase("p") + phase("q") + body, "<r/>")
+
+
+@pytest.mark.parametrize("predicate", ["matches('aa', @pattern)", "count(1 to @many) > 0"])
+def test_a_limit_of_ours_in_a_context_does_not_switch_its_rule_off(predicate):
+    body = pattern(rule(f"r[{predicate}]", check("false()")))
+    with pytest.raises(RuleSetError, match="line 4: the context cannot be computed"):
+        failed(body, r'<r pattern="(a)\1" many="9000000"/>')
+
+
+def test_a_variable_is_defined_once_in_a_rule_of_the_first_version():
+    body = pattern(rule("r", '<let name="v" value="1"/>' * 2))
+    with pytest.raises(RuleSetError, match="defined twice"):
+        RuleSet.from_string(schema(body, "xslt"))
+
+
+def test_a_diagnostic_keeps_its_language():
+    body = pattern(rule("r", check("0", more='diagnostics="d"')))
+    body += '<diagnostics><diagnostic id="d" xml:lang="de">Nein</diagnostic></diagnostics>'
+    report = RuleSet.from_string(schema(body)).validate("<r/>", svrl=True).svrl
+    assert etree.fromstring(report).xpath("//*[lang('de')]/text()") == ["Nein"]

@@ -106,6 +106,12 @@ def test_a_rule_set_that_matches_nothing_warns(db):
     assert "no rule matches" in notices[0]
 
 
+def test_a_rule_that_was_not_checked_does_not_pass_a_check(db):
+    store(db, "shapes", rule_file(on("a", """id="shape" assert="@code ~ '^x'" """)))
+    assert one(db, """SELECT srml.is_valid_xml('shapes', '<a code="y"/>')""") is False
+    assert "not checked" in one(db, "SELECT message FROM srml.validate_xml('shapes', '<a/>')")
+
+
 def test_values_that_trouble_libxml2(db):
     nested = restriction("nested", "xs:string", '<xs:pattern value="(a|aa)*(a+)+b"/>')
     fields = field("n") + field("d", "xs:date") + field("p", "nested")
