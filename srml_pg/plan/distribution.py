@@ -32,6 +32,10 @@ LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = CASE WHEN p.partk
     THEN column_to_column_name(p.logicalrelid, p.partkey) END
 WHERE n.nspname = $1::text AND c.relname = $2::text"""
 
+_UNSYNCED = """
+SELECT format('%L, %s', nodename, nodeport) FROM pg_dist_node
+WHERE isactive AND noderole = 'primary' AND groupid <> 0 AND NOT hasmetadata"""
+
 _OWN_FILE = "Rules on tables that are distributed differently belong in separate rule files."
 
 
@@ -100,6 +104,11 @@ def layout_of(plan: Plan, fetch: Fetch) -> Layout | None:
             _require_same_node(layout, check, hop)
         _require_own_node(layout, check)
     _require_one_group(layout)
+    for node in fetch(_UNSYNCED, ()):
+        raise RuleSetError(
+            "a worker gets no metadata from the coordinator, so it cannot tell which shards it has",
+            hint=f"SELECT start_metadata_sync_to_node({node});",
+        )
     return layout
 
 
@@ -184,7 +193,10 @@ def _require_one_group(layout: Layout) -> None:
             )
     for table, distribution in layout.tables.items():
         if table.kind == "p":
-            raise RuleSetError(f"{table.label} is both partitioned and in shards: not supported")
+            raise RuleSetError(
+                f"{table.label} is both partitioned and in shards: not supported",
+                hint="Leave it out of the rule file, or distribute a table without partitions.",
+            )
         if table in sharded and distribution.colocation != sharded[layout.anchor].colocation:
             raise RuleSetError(
                 f"{table.label} is not co-located with {layout.anchor.label}", hint=_OWN_FILE

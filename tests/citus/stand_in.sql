@@ -13,6 +13,8 @@ CREATE TABLE pg_catalog.pg_dist_partition (
 CREATE TABLE pg_catalog.pg_dist_shard (logicalrelid regclass, shardid bigint, shardminvalue text);
 CREATE TABLE pg_catalog.pg_dist_placement (shardid bigint, groupid int DEFAULT 1);
 CREATE TABLE pg_catalog.pg_dist_local_group AS SELECT 1 AS groupid;
+CREATE TABLE pg_catalog.pg_dist_node AS SELECT 1 AS groupid, 'worker' AS nodename, 5432 AS nodeport,
+    'primary' AS noderole, true AS isactive, true AS hasmetadata;
 
 CREATE FUNCTION pg_catalog.column_to_column_name(regclass, text) RETURNS text RETURN $2;
 CREATE FUNCTION pg_catalog.shard_name(regclass, bigint) RETURNS text

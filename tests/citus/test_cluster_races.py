@@ -22,6 +22,7 @@ LOST = {"23514", "40001", "40P01", "XX000"}
 MANY = """INSERT INTO line (tenant, invoice_id, amount)
           SELECT tenant, 1, 18 FROM customer, generate_series(1, 50)"""
 ALL = "INSERT INTO line (tenant, invoice_id, amount) SELECT tenant, 1, 80 FROM customer"
+WAITS_FOR_STANDBY = "SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
 
 RACES = {
     "two lines": ([CAP], add(1, 80), add(1, 80)),
@@ -170,6 +171,43 @@ def test_a_snapshot_from_before_a_move_cannot_write(citus, write):
     writer = Writer(citus, "RR", citus.through(target))
     move(citus, 1, "block_writes")
     assert writer.run(write).commit() == "40001"
+
+
+def test_a_reference_table_takes_no_write_while_a_move_commits(citus):
+    """The source has given the shards up, and the target has yet to learn that it has them."""
+    set_up(citus, PRICE)
+    citus.run(add(1, 0, product=1))
+    shard, host = placement(citus, 1)
+    (source,) = (each for each in citus.nodes if each.info.host == host)
+    (target,) = (each for each in citus.cluster.workers if each.host != host)
+    other = citus.connect(citus.admin.info.user)
+
+    def wait_for_standby(name):
+        other.execute(f"ALTER SYSTEM SET synchronous_standby_names = '{name}'")
+        other.execute("SELECT pg_reload_conf()")
+
+    citus.admin.execute("BEGIN; SET LOCAL synchronous_commit = on")
+    citus.admin.execute(
+        "SELECT citus_move_shard_placement(%s, %s, 5432, %s, %s, 'block_writes')",
+        (shard, host, *address(target)),
+    )
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            # Waiting for a standby that does not exist holds the commit between its two phases.
+            wait_for_standby("absent")
+            other.execute("SELECT pg_sleep(1)")
+            commit = pool.submit(citus.admin.execute, "COMMIT")
+            while not other.execute(WAITS_FOR_STANDBY).fetchall():
+                assert not commit.done()
+            ((name,),) = source.execute("SELECT gid FROM pg_prepared_xacts")
+            source.execute(f"COMMIT PREPARED '{name}'")
+            with pytest.raises(psycopg.errors.SerializationFailure):
+                source.execute("BEGIN; UPDATE product SET price = 3")
+        finally:
+            source.execute("ROLLBACK")
+            wait_for_standby("")
+    citus.run("UPDATE product SET price = 4")
+    assert citus.value("SELECT amount FROM line") == 4
 
 
 def test_a_new_node_enforces_the_rules(citus):

@@ -7,7 +7,8 @@ from srml_pg.client.compiled import compile_script, drift, removal_script
 from srml_pg.client.script import install_script, uninstall_script
 from srml_pg.errors import RuleSetError
 from srml_pg.rules.reader import read_definition
-from tests.citus.tenants import DISTRIBUTE, FLOOR, ROWS, TABLES, WRONG, add, set_up
+from tests.citus.cluster import address
+from tests.citus.tenants import DISTRIBUTE, FLOOR, PRICE, ROWS, TABLES, WRONG, add, set_up
 from tests.forms import refused, rule, rule_file
 from tests.triggers import billing
 from tests.triggers.billing import BALANCE, CAP, DEFERRED_CAP, TOTAL, names
@@ -134,6 +135,50 @@ def test_a_table_with_rules_is_distributed_by_removing_them_first(citus):
     citus.run("ROLLBACK")
     citus.run(add(1, 5))
     assert citus.value("SELECT sum(balance) FROM customer") == 10
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "undistribute_table('line', cascade_via_foreign_keys => true)",
+        "undistribute_table('unit')",
+        "update_distributed_table_colocation('note', colocate_with => 'none')",
+    ],
+)
+def test_writes_stop_once_a_table_is_distributed_otherwise(citus, change):
+    set_up(citus, TOTAL)
+    citus.run("CREATE TABLE unit (name text); SELECT create_reference_table('unit')")
+    citus.run("CREATE TABLE note (tenant int)")
+    citus.run("SELECT create_distributed_table('note', 'tenant', colocate_with => 'line')")
+    rules = [
+        PRICE,
+        TOTAL,
+        rule("unit", "u", check="name != 'kg'"),
+        rule("note", "n", check="tenant > 0"),
+    ]
+    citus.load(*rules)
+    citus.run(add(1, 0, product=1))
+    citus.run(f"SELECT {change}")
+    writes = ["UPDATE product SET price = 3", "INSERT INTO unit VALUES ('kg')", "TRUNCATE line"]
+    for write in writes:
+        with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="redistributed"):
+            citus.run(write)
+    assert drift(citus.conn, "rules", definition(*rules))
+    citus.load(PRICE, TOTAL)
+    citus.run(writes[0])
+    assert citus.value("SELECT sum(total) FROM invoice") == 3
+
+
+def test_a_worker_without_metadata_is_noticed(citus):
+    set_up(citus, PRICE)
+    worker = address(citus.cluster.workers[0])
+    citus.admin.execute("SELECT stop_metadata_sync_to_node(%s, %s, false)", worker)
+    try:
+        (line,) = drift(citus.conn, "rules", definition(PRICE))
+    finally:
+        citus.admin.execute("SELECT start_metadata_sync_to_node(%s, %s)", worker)
+    assert "gets no metadata" in line
+    assert drift(citus.conn, "rules", definition(PRICE)) == []
 
 
 def test_a_link_across_shards_is_refused(citus):

@@ -188,6 +188,22 @@ def test_a_writer_needs_no_rights_but_on_its_table(citus, entry):
     assert citus.value("SELECT sum(total) FROM invoice") == 0
 
 
+def test_a_writer_needs_no_rights_on_the_schemas_of_other_tables(citus):
+    citus.run("CREATE SCHEMA closed; CREATE TABLE closed.unit (name text)")
+    citus.run("SELECT create_reference_table('closed.unit')")
+    rounded = rule("line", "whole", target="amount", value="round(amount)", mode="correct")
+    set_up(citus, TOTAL)
+    citus.run("SET search_path = public, closed")
+    citus.load(TOTAL, rounded, rule("unit", "base", check="name != 'kg'"))
+    citus.admin.execute("CREATE ROLE clerk LOGIN")
+    citus.run("GRANT INSERT, TRUNCATE ON line TO clerk")
+    conn = citus.through(None, "clerk")
+    conn.execute(add(1, 1.2))
+    assert citus.value("SELECT sum(total) FROM invoice") == 1
+    conn.execute("TRUNCATE line")
+    assert citus.value("SELECT sum(total) FROM invoice") == 0
+
+
 def test_violations_are_found_on_the_shards(citus, entry):
     set_up(citus, TOTAL)
     citus.run(EVERY_TENANT.format("tenant * 100"))

@@ -144,6 +144,36 @@ def test_a_move_ends_older_snapshots_and_an_unknown_shard_takes_no_write(node):
         node.run(add(1, 1).replace("line", "split_off"))
 
 
+def test_a_reference_table_takes_no_write_while_a_move_commits(node):
+    node.load(PRICE)
+    mover, write = node.connect(node.admin.info.user), "UPDATE product SET price = 3"
+    with mover.transaction(force_rollback=True):
+        mover.execute("UPDATE pg_dist_placement SET groupid = 2")
+        with pytest.raises(psycopg.errors.SerializationFailure):
+            node.write(0, write)
+    assert node.write(0, write).rowcount == 2
+
+
+def test_no_write_passes_once_a_table_is_distributed_otherwise(node):
+    node.load(PRICE, TOTAL)
+    changes = [
+        "DELETE FROM pg_dist_partition WHERE logicalrelid = 'product'::regclass",
+        "DELETE FROM pg_dist_partition WHERE repmodel = 's'",
+        change("invoice", "colocationid = 7"),
+    ]
+    writes = [node.routed(1, "UPDATE product SET price = 3"), node.routed(1, add(1, 1, product=1))]
+    for statement, write in itertools.product(changes, [*writes, "TRUNCATE line"]):
+        with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="redistributed"):
+            node.run(f"{statement}; {write}")
+
+
+def test_a_function_may_have_the_name_of_a_table(node):
+    node.run("CREATE FUNCTION line(n numeric) RETURNS bool IMMUTABLE RETURN n < 100")
+    node.load(rule("invoice", "small", check="public.line(sum(line/amount))"))
+    node.write(1, add(1, 60))
+    assert names(node.refused(node.routed(1, add(1, 60)))) == ["small"]
+
+
 def test_drift_and_removal(node):
     definition = read_definition(rule_file(TOTAL))
     Site.load(node, TOTAL)
@@ -182,6 +212,7 @@ REFUSED = [
         "public.s on a worker",
     ),
     (change("line", "repmodel = 'c'"), [LOCAL], "one copy of each shard"),
+    ("UPDATE pg_dist_node SET hasmetadata = false", [LOCAL], "gets no metadata"),
     ("CREATE TABLE t (a int)", [LOCAL, rule("t", "a", check="a > 0")], "t is not distributed"),
     (
         change("line", "colocationid = 7"),

@@ -18,10 +18,11 @@ Relation = tuple[str, str]
 _NAME = r'(?:(?:U&)?"(?:[^"]|"")*"|\w+)'
 _TOKEN = re.compile(
     r"--.*|E'(?:[^'\\]|\\.|'')*'|'(?:[^']|'')*'|RETURN NULL;|pg_current_xact_id\(\)|%"
-    rf"|(?:::)?{_NAME}(?:\.{_NAME})?"
+    rf"|{_NAME}\.(?!\"?srml_){_NAME}\(|(?:::)?{_NAME}(?:\.{_NAME})?"
 )
 """Comments and strings are tokens too, so that nothing inside a user's text is taken for a name.
-A table's name after `::` stands for its row type, and is a token that no table has."""
+A user's function may share its name with a table, and a table's name after `::` stands for its row
+type. So the bracket and the colons belong to those tokens, which then match no table."""
 
 SCHEMA = "%1$I"
 

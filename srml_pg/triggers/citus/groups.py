@@ -123,7 +123,7 @@ def distribute(unit: Unit, layout: Layout, fetch: Fetch) -> Groups:
         replace(trigger, create=bookkeeping.one_by_one([trigger.create]))
         for trigger in objects.triggers
     ]
-    helpers.add_helpers(unit, copies.relations[0])
+    helpers.add_helpers(unit, layout, copies.relations)
     return Groups(copies, grants)
 
 
@@ -154,12 +154,13 @@ def _routed(
 def _guard_for_workers(form: Form, made: Generated) -> Generated:
     """On a worker the schema guard looks at Citus's empty stand-in for each table. No foreign key
     is marked as validated there. And it must not lock one: the same transaction may hold it
-    through another connection."""
+    through another connection. It also checks how the tables are distributed."""
     body, locks = re.subn(
         r"EXECUTE\s+format\('LOCK ONLY .*?;", "NULL;", made.body or "", flags=re.DOTALL
     )
     assert locks == 1
     body = replaced(body, lambda token: "true" if token == "convalidated" else token)
+    body = f"\nBEGIN\nPERFORM {form.helper('require_layout')}();{body.rstrip()};\nEND\n"
     return rewritten(form, made, head(made), body)
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+from srml_pg.plan.distribution import Layout
 from srml_pg.plan.quoting import literal, regclass
-from srml_pg.triggers import locks
 from srml_pg.triggers.citus.copies import (
     Copies,
     Relation,
@@ -18,8 +18,12 @@ from srml_pg.triggers.objects import SAFE_PATH, Form, Generated
 from srml_pg.triggers.unit import Unit
 
 
-def add_helpers(unit: Unit, anchor: Relation) -> None:
-    form, relation = unit.form, f"{literal(regclass(*anchor))}::regclass"
+def add_helpers(unit: Unit, layout: Layout, relations: Sequence[Relation]) -> None:
+    """`relations` are the user's tables and ours. The first stands for the groups."""
+    form, anchor = unit.form, literal(regclass(*relations[0]))
+    relation = f"{anchor}::regclass"
+    references = {(t.schema, t.name) for t in layout.tables if layout.is_reference(t)}
+    wanted = ", ".join(f"({literal(r[0])}, {literal(r[1])}, {r in references})" for r in relations)
 
     def add(name: str, signature: str, note: str, body: str, *options: str) -> None:
         language = "plpgsql" if body.lstrip().startswith("BEGIN") else "sql"
@@ -33,10 +37,34 @@ def add_helpers(unit: Unit, anchor: Relation) -> None:
         """
 BEGIN
   RAISE object_not_in_prerequisite_state USING
-    MESSAGE = format('the rules do not know %s: its table was split or redistributed', shard),
+    MESSAGE = format('the rules do not know %s: it was split or redistributed', shard),
     HINT = 'Run "srml-pg compile" and apply its script again.';
 END
 """,
+    )
+    add(
+        "require_layout",
+        "() RETURNS void",
+        "Raises if a table has been undistributed, or is no longer co-located with the others",
+        f"""
+BEGIN
+  PERFORM FROM pg_proc WHERE oid = {literal(regclass(form.schema, form.version))}::regproc;
+  IF NOT FOUND THEN
+    RAISE serialization_failure USING HINT = 'Retry the transaction.',
+      MESSAGE = 'could not serialize access: the rules changed after this transaction began';
+  END IF;
+  -- A trigger that runs as the writer reads no other table, and may not be allowed to name it.
+  PERFORM {form.helper("unknown_shard")}(t.schema || '.' || t.name)
+  FROM (VALUES {wanted}) AS t(schema, name, is_reference)
+  WHERE CASE WHEN has_schema_privilege(t.schema, 'USAGE') THEN NOT EXISTS (
+    SELECT FROM pg_dist_partition own, pg_dist_partition anchor
+    WHERE own.logicalrelid = to_regclass(format('%I.%I', t.schema, t.name))
+      AND anchor.logicalrelid = to_regclass({anchor})
+      AND CASE WHEN t.is_reference THEN own.repmodel = 't'
+               ELSE own.repmodel = 's' AND own.colocationid = anchor.colocationid END) END;
+END
+""",
+        SAFE_PATH,
     )
     add(
         "node",
@@ -55,19 +83,20 @@ END
     add(
         "require_unmoved",
         "(shard int8) RETURNS void",
-        "Raises 40001 if this shard, or given NULL any, has moved or been split since the snapshot",
+        "Raises 40001 if the snapshot lacks a move or a split of this shard, or given NULL of any",
         f"""
 BEGIN
+  -- Nodes commit a move one after another, so one that is in progress here may be over elsewhere.
   -- The sum widens the id of the transaction that replaced the row to 64 bits.
   IF EXISTS (
     SELECT FROM pg_dist_shard s JOIN pg_dist_placement p USING (shardid),
       pg_current_xact_id() AS own
     WHERE s.logicalrelid = {relation} AND (shard IS NULL OR s.shardid = shard)
       AND CASE WHEN p.xmax <> 0 THEN pg_xact_status(
-        (own::text::int8 + age(own::xid) - age(p.xmax))::text::xid8) = 'committed' END
+        (own::text::int8 + age(own::xid) - age(p.xmax))::text::xid8) <> 'aborted' END
   ) THEN
     RAISE serialization_failure USING HINT = 'Retry the transaction.',
-      MESSAGE = 'could not serialize access: a shard was moved after this transaction began';
+      MESSAGE = 'could not serialize access: a shard was moved during this transaction';
   END IF;
 END
 """,
@@ -79,9 +108,9 @@ END
         "The search path of each shard group on this node. VOLATILE, for a new snapshot",
         f"""
 BEGIN
-  IF {locks.OLD_SNAPSHOT} THEN
-    PERFORM {form.helper("require_unmoved")}(NULL);
-  END IF;
+  -- A group that no node lists would be skipped.
+  PERFORM {form.helper("require_layout")}();
+  PERFORM {form.helper("require_unmoved")}(NULL);
   RETURN ARRAY(
     SELECT {form.helper("path")}(parts[cardinality(parts)])
     FROM pg_dist_shard s JOIN pg_dist_placement USING (shardid)

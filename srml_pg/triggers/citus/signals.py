@@ -65,6 +65,7 @@ class _Signals:
             body.comment("Citus is only clearing what the table held before it was distributed.")
             whole = "NOT relation_is_a_known_shard(TG_RELID)"
             with body.when(f"{whole} AND current_setting('citus.enable_ddl_propagation')::bool"):
+                body.add(f"PERFORM {objects.form.helper('require_layout')}();")
                 update = f"'UPDATE %s SET %I = NULL', {literal(self.table)}, TG_ARGV[0]"
                 body.add(f"EXECUTE format({update});")
 
