@@ -22,6 +22,7 @@ from sqlalchemy.orm.attributes import set_committed_value
 
 from srml_pg.client import orm_versions as versions
 from srml_pg.client.orm_rows import State, loaded_columns, note_schemas, stored_rows
+from srml_pg.client.workers import SET_IMMEDIATE_ON_WORKERS
 
 Target = TypeVar("Target")
 Loaded = dict[Connection, list[State]]
@@ -176,6 +177,7 @@ def _before_commit(session: Session) -> None:
         write = _Write(current=versions.current(conn, states))
         with suppress(IntegrityError), conn.begin_nested() as savepoint:
             conn.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
+            conn.exec_driver_sql(SET_IMMEDIATE_ON_WORKERS)
             _reread(session, conn, states, write)
             if write.current:
                 # This run is kept, since a second one would give the rows other versions.

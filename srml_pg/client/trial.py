@@ -14,11 +14,12 @@ from typing import Any, Protocol, overload
 import psycopg
 
 from srml_pg.client.violations import Violation, violations_of
+from srml_pg.client.workers import SET_IMMEDIATE_ON_WORKERS
 
 ByField = dict[str | None, list[Violation]]
 
 # Rolling back to the savepoint makes the constraints deferred again.
-_RUN_DEFERRED = "SET CONSTRAINTS ALL IMMEDIATE"
+_RUN_DEFERRED = ("SET CONSTRAINTS ALL IMMEDIATE", SET_IMMEDIATE_ON_WORKERS)
 
 
 class _Asynchronous(Protocol):
@@ -57,7 +58,8 @@ def try_write(conn: Any, write: Callable[[], object], *, table: str | None = Non
         if iscoroutine(pending := write()):
             pending.close()
             raise TypeError("the write is asynchronous, and the connection is not")
-        execute(_RUN_DEFERRED)
+        for statement in _RUN_DEFERRED:
+            execute(statement)
     return found
 
 
@@ -67,7 +69,8 @@ async def _try_awaiting(conn: Any, write: Callable[[], object], table: str | Non
             execute = await _begin_awaiting(conn, undo)
             if isawaitable(pending := write()):
                 await pending
-            await execute(_RUN_DEFERRED)
+            for statement in _RUN_DEFERRED:
+                await execute(statement)
     return found
 
 

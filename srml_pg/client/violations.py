@@ -25,8 +25,9 @@ class Violation:
 def violations_of(error: BaseException) -> list[Violation]:
     """The violations in a driver's error, or in one raised from it; for any other, none."""
     sqlstate, message, detail = _diagnosis(error)
-    # An ordinary CHECK constraint has the same code, and other text.
-    if sqlstate != "23514" or not (message or "").startswith("Validation Error: "):
+    # An ordinary CHECK constraint has the same code, and other text. Citus reports an error in a
+    # COPY as XX000.
+    if sqlstate not in ("23514", "XX000") or not (message or "").startswith("Validation Error: "):
         return []
     try:
         entries = json.loads(detail or "", parse_float=Decimal)

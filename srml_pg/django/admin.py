@@ -20,6 +20,7 @@ from django.http import HttpRequest, HttpResponseRedirect
 
 from srml_pg.client.violations import Violation, violations_of
 from srml_pg.django.form_errors import Form, FormError, members, place, rows_of
+from srml_pg.django.forms import run_deferred
 
 __all__ = ["RuleAdmin"]
 
@@ -101,7 +102,7 @@ class RuleAdmin(ModelAdmin):  # type: ignore[type-arg]
         with transaction.atomic(using):
             try:
                 response = view()
-                connections[using].check_constraints()
+                run_deferred(using)
                 return response
             except IntegrityError as error:
                 if not (violations := violations_of(error)):

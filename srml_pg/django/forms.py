@@ -13,6 +13,7 @@ from django.forms.models import InlineForeignKeyField
 from psycopg.errors import NotNullViolation
 
 from srml_pg.client.violations import violations_of
+from srml_pg.client.workers import SET_IMMEDIATE_ON_WORKERS
 from srml_pg.django import silent_writes
 from srml_pg.django.form_errors import Form, FormError, Row, is_deleted, members, place, rows_of
 
@@ -64,6 +65,14 @@ def _database(form: Form) -> str:
     return router.db_for_write(type(form.instance), instance=form.instance)
 
 
+def run_deferred(using: str) -> None:
+    connection = connections[using]
+    connection.check_constraints()
+    if connection.vendor == "postgresql":
+        with connection.cursor() as cursor:
+            cursor.execute(SET_IMMEDIATE_ON_WORKERS)
+
+
 class _Trial:
     """Writes what valid forms would, row by row, to learn of every row that is refused."""
 
@@ -81,7 +90,7 @@ class _Trial:
                     self._write(form)
             if not self.errors:
                 with self._step():
-                    connections[self.using].check_constraints()
+                    run_deferred(self.using)
             transaction.set_rollback(True, self.using)
         for error in dict.fromkeys(self.errors):
             error.add()
