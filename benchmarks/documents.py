@@ -158,12 +158,14 @@ def run(count: int = 100_000, runs: int = 5) -> dict[str, dict[str, float]]:
     xsd = etree.XMLSchema(etree.fromstring(XSD.replace("RULES", "")))
     schematron = isoschematron.Schematron(etree.fromstring(SCHEMATRON), store_report=True)
     figures = {}
-    for name, distinct, valid in (
-        ("valid, with 100 prices and 1,000 authors", False, True),
-        ("valid, with no two books alike", True, True),
-        ("one total in 1,000 wrong", True, False),
+    for name, distinct, valid, comment in (
+        ("valid, with 100 prices and 1,000 authors", False, True, b""),
+        ("valid, with no two books alike", True, True, b""),
+        ("the same, with a comment", True, True, b"<!-- checked -->"),
+        ("one total in 1,000 wrong", True, False, b""),
     ):
         document = cart(count, distinct=distinct, valid=valid)
+        document = document.replace(b"</book>", comment + b"</book>", 1)
         sides = {
             "srml-pg": partial(ours, rules, document),
             "isoschematron": partial(theirs, xsd, schematron, document),

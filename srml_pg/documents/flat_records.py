@@ -16,7 +16,7 @@ from collections.abc import Collection
 from lxml import etree
 
 from srml_pg.documents.names import local_part
-from srml_pg.documents.tag_positions import Markup, unescaped
+from srml_pg.documents.tag_positions import Markup, tokens, unescaped
 
 _SAMPLE = 64
 _MOST_FIELDS = 200
@@ -32,10 +32,8 @@ def flat_fields(
     wanted = [tag for tag in fields if tag in tags]
     if not wanted:
         return {}
-    text = markup.text[markup.start_tag(markup.root).end() :]
-    if markup.has_remarks:
-        text = _without_remarks(text)
-    if "xmlns" in text:
+    text = markup.plain()
+    if text.find("xmlns", next(tokens(text)).end()) >= 0:
         return {}
     record = _written(records[0])
     pattern = f"<{record}{_END_OF_TAG}[^<]*+"
@@ -57,15 +55,6 @@ def flat_fields(
             if not is_literal and re.search("[&\r]", "".join(filter(None, column))):
                 columns[tag] = [each and unescaped(each) for each in column]
     return columns
-
-
-def _without_remarks(text: str) -> str:
-    def content(remark: re.Match[str]) -> str:
-        return (remark[1] or "").replace("&", "&amp;").replace("<", "&lt;")
-
-    if "\r" in text:  # A CR and an LF with a comment between them are two line ends.
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return re.sub(r"(?s)<(?:!--.*?-->|\?.*?\?>|!\[CDATA\[(.*?)\]\]>)", content, text)
 
 
 def _written(element: etree._Element) -> str:

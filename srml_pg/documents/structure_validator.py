@@ -17,13 +17,12 @@ from typing import Any, NamedTuple
 
 from lxml import etree
 
-from srml_pg.documents.tag_positions import SPACE, tokens, unescaped
+from srml_pg.documents.tag_positions import SPACE, Markup, tokens, unescaped
 from srml_pg.documents.tree import Element, Tree
 from srml_pg.engine.cancellation import tick, ticked
 from srml_pg.errors import XmlError
 
 _STRIDE = 16_384
-_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 _VALUE_ERRORS = (
     r"SCHEMAV_CVC_(DATATYPE|FACET|(MIN|MAX)?LENGTH|(MIN|MAX)(IN|EX)CLUSIVE|\w+DIGITS|ENUMERATION"
     r"|ELT_5_2_2_2_2|AU$|ATTRIBUTE_4)"
@@ -119,25 +118,17 @@ class _Validator:
 
 
 def _plain(tree: Tree, reopened: int, left_open: int) -> str:
-    """The root as nothing but tags and escaped text."""
+    """The piece as nothing but tags and escaped text."""
+    markup = tree.markup
     if tree.edits or tree.has_dtd:
-        text = etree.tostring(tree.root, encoding="unicode", with_tail=False)
-    else:
-        text = tree.markup.text[tree.markup.root :]
-    if tree.markup.has_remarks:
-        text = re.sub(r"(?s)<!--.*?-->|<\?.*?\?>|<!\[CDATA\[(.*?)\]\]>", _escaped, text)
-        text = text.replace("]]>", "]]&gt;")
+        markup = Markup(etree.tostring(tree.root, encoding="unicode", with_tail=False))
+    text = markup.plain()
     start, end = 0, len(text)
     for token in islice(tokens(text), reopened):
         start = token.end()
     for _ in range(left_open):
         end = text.rfind("</", 0, end)
     return text[start:end]
-
-
-def _escaped(found: re.Match[str]) -> str:
-    tick()
-    return (found[1] or "").translate(_ESCAPES)
 
 
 def _strides(text: str, length: int) -> Iterator[str]:

@@ -92,6 +92,22 @@ class Markup:
             for mark in "!?"
         )
 
+    def plain(self) -> str:
+        """The root as nothing but tags and escaped text."""
+        return self._without_remarks if self.has_remarks else self.text[self.root :]
+
+    @cached_property
+    def _without_remarks(self) -> str:
+        def content(remark: re.Match[str]) -> str:
+            tick()
+            return (remark[1] or "").replace("&", "&amp;").replace("<", "&lt;")
+
+        text = self.text[self.root :]
+        if "\r" in text:  # A CR and an LF with a comment between them are two line ends.
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = re.sub(r"(?s)<(?:!--.*?-->|\?.*?\?>|!\[CDATA\[(.*?)\]\]>)", content, text)
+        return text.replace("]]>", "]]&gt;") if "]" in text else text
+
     def starts(self, local_name: str) -> Iterator[int]:
         """The elements with a local name, or for `*` all of them, in order."""
         text = self.text
