@@ -160,3 +160,11 @@ def test_an_srml_rule_inside_schematron_comes_out_with_its_context():
         rules.correct('<r><i/><i skip="false"/></r>').document
         == '<r><i n="1"/><i skip="false"/></r>'
     )
+
+
+def test_the_position_of_a_rules_own_node_is_not_carried_either_way():
+    tests = check("position() = 1", "a"), check("../i[$p]", "b"), check("../i[last()]", "c")
+    text = schema(pattern(rule("i", '<let name="p" value="position()"/>', *tests)))
+    notes = to_srml(read_definition(text)).notes
+    notes += to_schematron(read_definition(rule_file(on("i", 'id="d" assert="last() = 1"')))).notes
+    assert [note.split('"')[1] for note in notes if '": left out' in note] == ["a", "b", "d"]

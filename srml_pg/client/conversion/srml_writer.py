@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import TypeGuard
 
 from srml_pg.client.conversion.outcome import NotCarried
-from srml_pg.engine.common_subexpressions import reads_context
+from srml_pg.engine.common_subexpressions import reads_context, reads_place
 from srml_pg.engine.values import try_number
 from srml_pg.engine.xpath.functions import FUNCTIONS
 from srml_pg.engine.xpath.paths import gives_nodes
@@ -152,6 +152,8 @@ class SrmlWriter:
             self._bound = outer
         if isinstance(variable, Global) and Call("current") in tree.walk(written):
             raise NotCarried("a variable outside the rule reads current()")
+        if reads_place(written):
+            raise NotCarried("a variable reads position() or last()")
         is_rooted = isinstance(parts_of(written)[0], tree.Root)
         if is_rooted or not reads_context(written) or not (moved or isinstance(variable, Global)):
             return written

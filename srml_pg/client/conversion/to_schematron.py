@@ -24,6 +24,7 @@ from srml_pg.client.conversion.xpath_terms import (
 from srml_pg.client.conversion.xpath_writer import NOTHING, XPathWriter
 from srml_pg.documents.prepared_rules import Plan
 from srml_pg.documents.unchecked_rules import divided
+from srml_pg.engine.common_subexpressions import reads_place
 from srml_pg.engine.kinds import Kind
 from srml_pg.expressions import tree
 from srml_pg.expressions.targets import parts_of
@@ -49,6 +50,8 @@ def to_schematron(definition: Definition) -> Converted:
         try:
             if rule.on:
                 raise NotCarried("it is about writes to a table")
+            if any(reads_place(each.expr) for each in rule.instances):
+                raise NotCarried("in Schematron, position() and last() would not be 1")
             portable = next(iter(divided([rule])[0]), rule)  # SQL's spellings, in our own words.
             context, asserts = _Exporter(writer, plan, portable).asserts()
         except NotCarried as error:

@@ -9,7 +9,7 @@ from lxml import etree
 
 from srml_pg.client.conversion.outcome import Converted, NotCarried, finished, note_about, unused
 from srml_pg.client.conversion.srml_writer import SrmlWriter
-from srml_pg.engine.common_subexpressions import is_condition
+from srml_pg.engine.common_subexpressions import is_condition, reads_place
 from srml_pg.engine.xpath.nodes import tag_of
 from srml_pg.errors import RuleSetError
 from srml_pg.expressions import match_patterns, tree
@@ -24,7 +24,8 @@ from srml_pg.xml.elements import SRML
 
 _DIFFERENCES = [
     "SRML ignores the padding around a value and a date's zone, and has decimals for doubles",
-    "where XPath has NaN, as for text that is no number, an SRML rule cannot be computed and fails",
+    "SRML has no NaN: on text that is no number a rule cannot be computed and fails, and on a "
+    "missing number every comparison is false, even !=",
     "beside an XSD the rules read its types, which Schematron does not",
 ]
 
@@ -103,6 +104,8 @@ class _Importer:
 
     def _assertion(self, assertion: Assertion, excused: list[Expr]) -> dict[str, str]:
         test = self._writer.truth(assertion.test)
+        if reads_place(test):
+            raise NotCarried("in SRML, a rule's own node has no position() or last()")
         test = Call("not", (test,)) if assertion.reports else test
         written = {"assert": self._text(balanced("or", [*excused, test]))}
         try:
