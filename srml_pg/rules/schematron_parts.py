@@ -43,6 +43,7 @@ CONTENT = {
 """What each element may hold, apart from includes and the elements of other vocabularies."""
 
 _UNSUPPORTED = {
+    "schema": ("xpath-default-namespace",),
     "pattern": ("documents",),
     "rule": ("visit-each",),
     "phase": ("from", "when"),
@@ -53,6 +54,7 @@ _UNSUPPORTED = {
 
 _PREFIXES = {SCHEMATRON: "", XSLT: "xsl:", SRML: "srml:"}
 _OLD_SCHEMATRON = "http://www.ascc.net/xml/schematron"
+_CHECKS = (f"{{{SCHEMATRON}}}assert", f"{{{SCHEMATRON}}}report", f"{{{SRML}}}rule")
 _XINCLUDE = "http://www.w3.org/2001/XInclude"
 
 
@@ -156,6 +158,7 @@ class Part:
         kind, allowed = self.kind, CONTENT[parent]
         if kind is None:
             self._check_foreign()
+            self._refuse_hidden_checks()
             return False
         if kind.startswith("xsl:") and kind not in allowed:
             name = self.element.get("name")
@@ -165,10 +168,21 @@ class Part:
             if kind.startswith("srml:"):
                 advice = "; put srml:rule in a Schematron rule, or give a file of its own beside it"
             raise self.refusal(f"<{kind}> is not supported inside <{parent}>{advice}")
-        for name in _UNSUPPORTED.get(kind, ()):
-            if name in self.element.attrib:
-                raise self.refusal(f'the attribute "{name}" of <{kind}> is not supported')
+        self.check_attributes()
+        if kind not in CONTENT:
+            self._refuse_hidden_checks()
         return True
+
+    def check_attributes(self) -> None:
+        for name in _UNSUPPORTED.get(self.kind or "", ()):
+            if name in self.element.attrib:
+                raise self.refusal(f'the attribute "{name}" of <{self.kind}> is not supported')
+
+    def _refuse_hidden_checks(self) -> None:
+        """For an element whose content is never read."""
+        for hidden in self.element.iterdescendants(*_CHECKS):
+            cause = f"<{local_name(hidden)}> is not supported inside <{local_name(self.element)}>"
+            raise self.inner(hidden).refusal(cause)
 
     def _check_foreign(self) -> None:
         name = etree.QName(self.element)
@@ -178,9 +192,6 @@ class Part:
         if is_slip and name.localname in ("pattern", "rule", "assert", "report", "include"):
             place = f'the namespace "{name.namespace}"' if name.namespace else "no namespace"
             raise self.refusal(f"<{name.localname}> is in {place}, where it would check nothing")
-        for hidden in self.element.iter(f"{{{SCHEMATRON}}}assert", f"{{{SCHEMATRON}}}report"):
-            cause = f"<{local_name(hidden)}> is not supported inside <{name.localname}>"
-            raise self.inner(hidden).refusal(cause)
 
     def _linked(self) -> Part:
         location, _, fragment = self.need("href").partition("#")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import ChainMap, Counter
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from copy import deepcopy
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
@@ -52,6 +52,19 @@ def _of_kind(parts: list[Part], *kinds: str) -> list[Part]:
     return [part for part in parts if part.kind in kinds]
 
 
+def _by_id(parts: Iterable[Part]) -> dict[str, Part]:
+    """Of two with one id, one would be passed over."""
+    found: dict[str, Part] = {}
+    for part in parts:
+        if found.setdefault(name := part.need("id"), part).element is not part.element:
+            raise part.refusal(f'the {part.kind} "{name}" is defined twice')
+    return found
+
+
+def _abstract(parts: list[Part], kind: str) -> dict[str, Part]:
+    return _by_id(part for part in _of_kind(parts, kind) if part.get("abstract") == "true")
+
+
 def _title(parts: list[Part]) -> str | None:
     titles = (part.element.itertext() for part in _of_kind(parts, "title"))
     return next((" ".join("".join(texts).split()) for texts in titles), None)
@@ -65,8 +78,13 @@ class _Reader:
             advice = did_you_mean(binding, BINDINGS)
             raise top.refusal(f'the queryBinding "{binding}" is not supported{advice}')
         self.version = BINDINGS[binding]
+        top.check_attributes()
         self.parts = list(top.parts())
-        self.declared = {ns.need("prefix"): ns.get("uri") or "" for ns in self.all("ns")}
+        self.declared: dict[str, str] = {}
+        for ns in self.all("ns"):
+            prefix, uri = ns.need("prefix"), ns.get("uri") or ""
+            if self.declared.setdefault(prefix, uri) != uri:
+                raise ns.refusal(f'the prefix "{prefix}" is given two namespaces')
         self.namespaces = {"xs": XSD, "fn": FUNCTIONS, **prefixes(top.element), **self.declared}
         self.namespaces["xml"] = XML_NAMESPACE
         self.definitions: dict[str, Expr] = {}
@@ -87,9 +105,19 @@ class _Reader:
 
     def schema(self) -> Schematron:
         bodies = list(self.pattern_bodies())
-        phase_bodies = {phase.need("id"): list(phase.parts()) for phase in self.all("phase")}
+        phase_bodies = {
+            name: list(part.parts()) for name, part in _by_id(self.all("phase")).items()
+        }
         for holder in self.all("rules", "pattern"):
-            self.abstract_rules |= self.abstract_in(list(holder.parts()))
+            body = list(holder.parts())
+            self.abstract_rules |= _abstract(body, "rule")
+            for rule in _of_kind(body, "rule"):
+                if rule.get("context") and (
+                    rule.get("abstract") == "true" or holder.kind == "rules"
+                ):
+                    raise rule.refusal(
+                        "an abstract rule has no context: it runs where it is extended"
+                    )
         # As in the reference implementation, a pattern's variables can be read from the others.
         # A phase's take the place of the schema's, so they share their names.
         own = [self.names(body, f"#{n}") for n, (_, body) in enumerate(bodies)]
@@ -129,7 +157,7 @@ class _Reader:
     def pattern_bodies(self) -> Iterator[tuple[Part, list[Part]]]:
         """Each pattern that runs, with its content or that of the abstract pattern that it is."""
         patterns = self.all("pattern")
-        abstract = {p.need("id"): p for p in patterns if p.get("abstract") == "true"}
+        abstract = _abstract(patterns, "pattern")
         for pattern in (p for p in patterns if p.get("abstract") != "true"):
             body = list(pattern.parts())
             if name := pattern.get("is-a"):
@@ -140,6 +168,8 @@ class _Reader:
                     p.need("name"): p.element.get("value", "") for p in _of_kind(body, "param")
                 }
                 body += replace(abstract[name], parameters=values).parts()
+            elif _of_kind(body, "param"):
+                raise pattern.refusal('a <pattern> with parameters needs the attribute "is-a"')
             yield pattern, body
 
     def names(self, body: list[Part], suffix: str) -> dict[str, Expr]:
@@ -196,11 +226,8 @@ class _Reader:
                 raise active.refusal(f'there is no pattern "{name}"{did_you_mean(name, known)}')
         return frozenset(active.need("pattern") for active in _of_kind(body, "active"))
 
-    def abstract_in(self, body: list[Part]) -> dict[str, Part]:
-        return {r.need("id"): r for r in _of_kind(body, "rule") if r.get("abstract") == "true"}
-
     def pattern(self, pattern: Part, body: list[Part], scope: Variables) -> Pattern:
-        abstract = ChainMap(self.abstract_in(body), self.abstract_rules)
+        abstract = ChainMap(_abstract(body, "rule"), self.abstract_rules)
         rules = [rule for rule in _of_kind(body, "rule") if rule.get("abstract") != "true"]
         contexts = tuple(self.context(rule, pattern, abstract, scope) for rule in rules)
         return Pattern(pattern.get("id"), _title(body) or pattern.get("name"), contexts)

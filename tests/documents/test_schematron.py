@@ -288,6 +288,8 @@ def test_what_is_not_supported_is_refused_by_name_and_line(case):
 def test_other_bindings_and_the_older_schematron_are_refused():
     with pytest.raises(RuleSetError, match='queryBinding "xquery" is not supported'):
         RuleSet.from_string(schema("", "xquery"))
+    with pytest.raises(RuleSetError, match='"xpath-default-namespace" of <schema>'):
+        RuleSet.from_string(schema("", attributes='xpath-default-namespace="urn:a"'))
     with pytest.raises(RuleSetError, match=f'must be in .*"{SCHEMATRON}"'):
         RuleSet.from_string('<schema xmlns="http://www.ascc.net/xml/schematron"/>')
 
