@@ -90,6 +90,7 @@ def compile_with(
         "-- Gives it all to the tables' owner, and closes tables and privileged functions.\n"
         + frame.hand_over(form.schema, plan.tables[0]),
         *(trigger.create for trigger in objects.triggers),
+        *([] if groups else citus.pins(unit)),
     ]
     statements = [*removal, *creation]
     if with_citus:

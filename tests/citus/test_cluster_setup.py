@@ -7,8 +7,9 @@ from srml_pg.client.compiled import compile_script, drift, removal_script
 from srml_pg.client.script import install_script, uninstall_script
 from srml_pg.errors import RuleSetError
 from srml_pg.rules.reader import read_definition
-from tests.citus.cluster import address
+from tests.citus.cluster import address, citus_bin
 from tests.citus.tenants import DISTRIBUTE, FLOOR, PRICE, ROWS, TABLES, WRONG, add, set_up
+from tests.client.shop import psql
 from tests.forms import refused, rule, rule_file
 from tests.triggers import billing
 from tests.triggers.billing import BALANCE, CAP, DEFERRED_CAP, TOTAL, names
@@ -135,6 +136,26 @@ def test_a_table_with_rules_is_distributed_by_removing_them_first(citus):
     citus.run("ROLLBACK")
     citus.run(add(1, 5))
     assert citus.value("SELECT sum(balance) FROM customer") == 10
+
+
+def test_a_script_from_a_server_without_citus_stays_off_the_shards(citus, bare_db):
+    bare_db.execute(TABLES)
+    plain = compile_script(bare_db, "rules", definition(TOTAL))
+    citus.run(f"{TABLES}{ROWS}{DISTRIBUTE[-1]}")
+    citus.run(plain)
+    citus.run("SET citus.enable_unsafe_triggers = on")
+    # Citus would take the tables that refer to a new reference table into its metadata too.
+    with pytest.raises(psycopg.Error, match="depends on an extension"):
+        citus.run(DISTRIBUTE[0])
+    citus.run(add(1, 5))
+    assert citus.value("SELECT sum(total) FROM invoice") == 5
+    citus.unload()
+    citus.run("ALTER TABLE line DROP CONSTRAINT line_product_id_fkey")
+    for statement in DISTRIBUTE:
+        citus.run(statement)
+    forced = f"SET citus.enable_unsafe_triggers = on;\n{plain}"
+    assert "depends on an extension" in psql(citus_bin(), citus.conn, forced).stderr
+    assert objects_on_each_node(citus) == [0, 0, 0]
 
 
 @pytest.mark.parametrize(

@@ -1120,6 +1120,10 @@ REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION pub
 CREATE TRIGGER "~srml_no_parent_4f0463d4" AFTER DELETE ON public.line
 REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing_invoice_begin_b26ed19c('26229ba832');
 
+-- Has Citus refuse to put these tables in shards while they have these rules.
+ALTER TRIGGER "~srml_no_parent_e9a36e54" ON public.invoice DEPENDS ON EXTENSION plpgsql;
+ALTER TRIGGER "~srml_no_parent_4f0463d4" ON public.line DEPENDS ON EXTENSION plpgsql;
+
 DO $$BEGIN PERFORM set_config('check_function_bodies', current_setting('srml.checks'), true),
   set_config('search_path', current_setting('srml.path'), true); END$$;
 

@@ -84,8 +84,15 @@ def creation(unit: Unit, groups: Groups | None, statements: list[str], fetch: Fe
     first = f"DO {dollar_quoted(wrapped(compare))}"
     if groups:
         return [first, *statements, *groups.statements]
-    pins = [pin(trigger) for trigger in unit.objects.triggers if trigger.enabled]
-    return [first, "SET LOCAL citus.enable_ddl_propagation = off", *statements, *pins]
+    return [first, "SET LOCAL citus.enable_ddl_propagation = off", *statements]
+
+
+def pins(unit: Unit) -> list[str]:
+    """For every script on ordinary tables, since Citus may be installed after the rules."""
+    triggers = {trigger.on: trigger for trigger in unit.objects.triggers}
+    listed = ";\n".join(pin(triggers[t.sql]) for t in unit.plan.tables if t.sql in triggers)
+    lead = "-- Has Citus refuse to put these tables in shards while they have these rules.\n"
+    return [lead + wrapped(listed)] if listed else []
 
 
 def with_settings(statements: list[str]) -> list[str]:
