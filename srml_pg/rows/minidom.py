@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from srml_pg.engine.cancellation import tick
 from srml_pg.engine.coercion import read
@@ -163,12 +163,12 @@ class Row(Node):
         assert isinstance(test, Hop)
         if axis.endswith("-or-self"):
             others = [row for row in self.relatives(test) if not _same_row(row, self)]
-            place = 0 if test.up else _place_among(others, self, test)
+            place = 0 if test.up else self.dom.place_among(others, self, test)
             return [*others[:place], self, *others[place:]]
         if not axis.endswith("-sibling"):
             return self.relatives(test)
         rows = [row for parent in self.relatives(test.back) for row in parent.relatives(test)]
-        place = _place_among(rows, self, test)
+        place = self.dom.place_among(rows, self, test)
         if axis == "preceding-sibling":
             return rows[:place][::-1]
         return [row for row in rows[place:] if not _same_row(row, self)]
@@ -284,6 +284,27 @@ class MiniDom:
         for row in rows:
             row.loaded[_slot(hop)] = hop, found[row.texts(hop.near)]
 
+    def place_among(self, rows: list[Row], row: Row, hop: Hop) -> int:
+        """Where `row` is among rows in key order, or where it would go. Only PostgreSQL knows the
+        order of a collation, an enum or a type of its own."""
+        if row in rows:
+            return rows.index(row)
+        key = hop.table.order
+        if not (rows and key):
+            return len(rows)
+        names = [column.name for column in key]
+        keys = [dict(zip(names, each.texts(key), strict=True)) for each in (row, *rows)]
+        keys[0][_NUMBER] = "1"
+        order = ", ".join(f"k.{c.sql}" + f" COLLATE {c.collation}" * bool(c.collation) for c in key)
+        own = identifier(_NUMBER)
+        (place,) = self._fetch(
+            f"SELECT (place - 1)::text FROM (SELECT k.{own}, row_number() OVER (ORDER BY {order},"
+            f" k.{own}) AS place FROM {records({_NUMBER: 'int4', **key_types(key)})} AS k) AS k"
+            f" WHERE k.{own} IS NOT NULL",
+            [json.dumps(keys, ensure_ascii=False)],
+        )
+        return int(place)
+
     def _substitute(
         self, hop: Hop, found: dict[tuple[str | None, ...], list[Row]], new: Row, old: Row
     ) -> None:
@@ -297,7 +318,7 @@ class MiniDom:
                 row for row in relatives if (at_home if row is new else not _same_row(row, old))
             ]
             if at_home and new not in relatives:
-                relatives.insert(_place_among(relatives, new, hop), new)
+                relatives.insert(self.place_among(relatives, new, hop), new)
 
     def _stored(self, shape: Shape, image: Image, batch: list[Row], met: Counter[object]) -> Row:
         if not shape.identity:
@@ -336,22 +357,3 @@ def _slot(hop: Hop) -> tuple[int, bool, bool]:
 
 def _same_row(a: Row, b: Row) -> bool:
     return a is b or (bool(a.shape.identity) and a.identity == b.identity)
-
-
-def _place_among(rows: list[Row], row: Row, hop: Hop) -> int:
-    """Where `row` is among rows in key order, or where it would go."""
-    for place, other in enumerate(rows):
-        if other is row:
-            return place
-
-    def key(of: Row) -> list[Any]:
-        found = ((c.type.labels, of.cell(c).value()) for c in hop.table.order)
-        return [labels.index(v) if labels and v in labels else v for labels, v in found]
-
-    own = key(row)
-    if None in own:
-        return len(rows)
-    try:
-        return sum(key(other) < own for other in rows)
-    except (ArithmeticError, TypeError):  # NaN or NULL, which PostgreSQL puts last.
-        return len(rows)

@@ -102,14 +102,22 @@ def test_keys_of_any_type(desk, either):
     assert desk.rows("SELECT n, t.size FROM box, thing t") == [(2, 12)] * 2
 
 
-def test_a_new_row_takes_its_place_among_siblings_in_the_keys_own_order(desk, either):
-    desk.run("""CREATE TYPE step AS ENUM ('start', 'middle', 'end');
+@pytest.mark.parametrize(
+    ("type", "keys"),
+    [
+        ("step", ("start", "end", "middle")),
+        ('text COLLATE "und-x-icu"', ("a", "C", "b")),
+        ("inet", ("10.0.0.1", "10.0.0.10", "10.0.0.9")),
+    ],
+)
+def test_a_new_row_takes_its_place_among_siblings_in_the_keys_own_order(desk, either, type, keys):
+    desk.run(f"""CREATE TYPE step AS ENUM ('start', 'middle', 'end');
         CREATE TABLE job (id int PRIMARY KEY); INSERT INTO job VALUES (1);
-        CREATE TABLE stage (step step PRIMARY KEY, job_id int REFERENCES job, place int)""")
+        CREATE TABLE stage (step {type} PRIMARY KEY, job_id int REFERENCES job, place int)""")
     value = "count(preceding-sibling::stage)"
     desk.load(rule("stage", "place", target="place", value=value, mode="correct"))
     put = "INSERT INTO stage VALUES (%s, 1) RETURNING place"
-    assert [desk.value(put, step) for step in ("start", "end", "middle")] == [0, 1, 1]
+    assert [desk.value(put, step) for step in keys] == [0, 1, 1]
 
 
 def test_context_is_the_row_among_all_that_its_rules_read(billing):
