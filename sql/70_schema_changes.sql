@@ -26,6 +26,7 @@ BEGIN
                 FROM pg_proc WHERE oid = to_regprocedure(r.identity))
             WHEN 'pg_operator' THEN to_regoperator(r.identity)::text
             WHEN 'pg_class' THEN to_regclass(r.identity)::text
+            WHEN 'pg_collation' THEN to_regcollation(r.identity)::text
             ELSE concat(to_regtype(r.identity), ARRAY(
                 SELECT enumlabel FROM pg_enum WHERE enumtypid = to_regtype(r.identity)
                 ORDER BY enumsortorder)) END), ' ' ORDER BY place)
@@ -275,7 +276,8 @@ DECLARE
 BEGIN
     SELECT array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
            array_agg(schema_name) FILTER (WHERE object_type IN ('index', 'table constraint')),
-           bool_or(object_type IN ('function', 'aggregate', 'operator', 'sequence', 'type')),
+           bool_or(object_type IN ('function', 'aggregate', 'operator', 'sequence', 'type',
+                                   'collation')),
            array_agg(object_identity) FILTER (WHERE object_type = 'table constraint')
     INTO tables, loosened, called, keys FROM pg_event_trigger_dropped_objects()
     WHERE NOT is_temporary AND schema_name <> 'srml';

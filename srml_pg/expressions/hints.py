@@ -20,7 +20,7 @@ from srml_pg.expressions.tree import (
     walk,
 )
 
-DIVISION = '"/" makes a path; to divide, write "div", as in a div b'
+DIVISION = 'after a name "/" makes a path; to divide, write "div", as in a div b'
 NULL = "a comparison with NULL is never true; write IS NULL or IS NOT NULL"
 
 _NO_CLOCK = 'write now() or current_date, in a rule with "on"'
@@ -45,6 +45,7 @@ OPERATOR_HINTS = {
     ":": "write if (condition) then a else b",
     "from": "there are no subqueries; follow a path, as in sum(line/amount) or //rate[id = 1]",
     "where": "filter a path with brackets, as in line[qty > 1]",
+    "order": "an aggregate takes its items in the order of their rows' key",
     "filter": "filter a path with brackets, as in sum(line[qty > 1]/amount)",
     "\u2018": "write straight quotes",
     "\u201c": "write straight quotes",
@@ -59,6 +60,13 @@ OPENING_HINTS = {
 
 KEYWORDS = (*OPENING_HINTS, "case", "not")
 """Words that are no type, though quoted text follows them as it does in `date '2024-01-31'`."""
+
+PREFIXES = {
+    "e": "write the text without E; a backslash is itself, and a line end is chr(10)",
+    "b": "write '101'::varbit",
+    "x": "write 'x1f'::varbit",
+}
+"""For the letters that SQL puts before quoted text."""
 
 REFUSED = {
     "id": "select by value instead, as in /list/item[@id = current()/@ref]",
@@ -75,6 +83,7 @@ FUNCTION_HINTS = REFUSED | {
     "row": "compare the fields one by one, or write (a, b) IS DISTINCT FROM (c, d)",
     "datetime": "a quoted literal such as '2024-01-31' takes the type of what it meets",
     "decimal": "write number(a); all arithmetic is exact",
+    "current_timestamp": "write now()::timestamptz(0) for whole seconds",
     "current-date": _NO_CLOCK,
     "current-datetime": _NO_CLOCK,
 }
@@ -87,23 +96,24 @@ def chained(first: Expr) -> str:
     return f"comparisons do not chain; {hint or 'write a < b and b < c, or add brackets'}"
 
 
-def means_division(left: Expr, right: Expr, *, spaced: bool) -> bool:
-    """Whether `left/right` is surely, or most likely, a quotient.
+def may_divide(right: Expr, *, spaced: bool) -> bool:
+    """Whether a slash between a path and `right` is more likely to be a quotient than a step.
 
-    A path starts from nodes, and what follows the slash depends on them. `a / (b + c)` and
+    What follows the slash in a path depends on the nodes before it. `a / (b + c)` and
     `a / count(b)` are also XPath, but with blanks on both sides they are nearly always SQL.
     """
-    if _is_atomic(left.right if isinstance(left, Path) else left) or isinstance(right, Variable):
-        return True
     if isinstance(right, Sql) and right.form == "cast":
-        return means_division(left, right.args[0], spaced=spaced)
+        return may_divide(right.args[0], spaced=spaced)
     if spaced and not isinstance(right, Step | ContextItem):
         return True
     leaves = Step | ContextItem | Root | Target | Variable | Call | Sql
     return not any(isinstance(part, leaves) for part in walk(right))
 
 
-def _is_atomic(expr: Expr) -> bool:
+def is_atomic(expr: Expr) -> bool:
+    """Whether it gives values and no nodes, so that no step can follow it."""
+    if isinstance(expr, Path):
+        return is_atomic(expr.right)
     if isinstance(expr, Call):
-        return expr.name not in ("current", "coalesce") or any(map(_is_atomic, expr.args))
+        return expr.name not in ("current", "coalesce") or any(map(is_atomic, expr.args))
     return isinstance(expr, Number | Literal | Binary | Negate | Quantified | Sql)

@@ -33,7 +33,7 @@ OPERATORS = {
     "+": ("add", SUM),
     "-": ("sub", SUM),
     "*": ("mul", PRODUCT),
-    # A path takes its own slashes first, so "/" gets here in reg-eval text only.
+    # A path takes its own slashes first, so "/" gets here only where it cannot be a step.
     **dict.fromkeys(("div", "/"), ("div", PRODUCT)),
     **dict.fromkeys(("mod", "%"), ("mod", PRODUCT)),
     "|": ("union", UNION),
@@ -126,7 +126,7 @@ class _Parser:
             level = other or (own[1] if own else 0)
             if level < floor:
                 break
-            if level == COMPARISON and compared:
+            if level == COMPARISON and compared and not sql_operators.tests_truth(tokens):
                 tokens.fail(hints.chained(left))
             compared = level == COMPARISON
             if own and not other:
@@ -140,8 +140,9 @@ class _Parser:
         start = self.tokens.take().position
         if op == "union":
             return tree.Union(left, self.operation(level + 1))
-        pair = self.tokens.text[start : start + 2]
-        operation = partial(tree.Binary, op, left, spelling=pair if pair in ("--", "<@") else "")
+        marks = ("--", "<@") if self.infix else ("--", "<@", "/")
+        spelling = next((mark for mark in marks if self.tokens.text.startswith(mark, start)), "")
+        operation = partial(tree.Binary, op, left, spelling=spelling)
         if level == COMPARISON:
             return sql_operators.with_right(self, level, operation)
         return operation(self.operation(level + 1))
@@ -149,6 +150,8 @@ class _Parser:
     def prefixed(self) -> Expr | None:
         """An operand that starts with a sign or a keyword, if one is next."""
         tokens = self.tokens
+        if signed := sql_operators.read_prefixed(self):
+            return signed
         if tokens.accept("-"):
             return tree.Negate(self.operation(SIGN))
         if tokens.accept("+"):
@@ -190,21 +193,24 @@ class _Parser:
             return self.casts(self.primary() or self.unexpected("a value"))
         left = tree.Root() if tokens.peek().text in ("/", "//") else self.step()
         rooted = isinstance(left, tree.Root) and tokens.previous.text != ")"
-        while tokens.peek().text in ("/", "//"):
+        while tokens.peek().text in ("/", "//") and (rooted or not self.divides(left)):
             slash = tokens.take()
-            following = tokens.peek()
             if slash.text == "//":
                 left = tree.Path(left, DESCENDANTS)
-            elif rooted and not _starts_step(following):
+            elif rooted and not _starts_step(tokens.peek()):
                 return left
-            elif following.text in ("-", "+"):
-                tokens.fail(hints.DIVISION, slash)
             right = self.step()
             around = tokens.text[slash.position - 1 : slash.position + 2 : 2]
-            if hints.means_division(left, right, spaced=not rooted and around.isspace()):
+            if hints.may_divide(right, spaced=not rooted and around.isspace()):
                 tokens.fail(hints.DIVISION, slash)
             left, rooted = tree.Path(left, right), False
         return left
+
+    def divides(self, left: Expr) -> bool:
+        """Whether the slash that comes next can only be a quotient: `sum(a) / b`, or `a / 2`."""
+        peek = self.tokens.peek
+        value = peek(1).kind in ("number", "variable") and peek(2).text != "["
+        return peek().text == "/" and (value or peek(1).text in ("-", "+") or hints.is_atomic(left))
 
     def step(self) -> Expr:
         tokens = self.tokens
@@ -216,7 +222,7 @@ class _Parser:
             axis, test = read_step(tokens, self.namespaces, cast=cast)
         predicates = []
         while tokens.accept("["):
-            predicates.append(self.operation())
+            predicates.append(sql_operands.read_subscript(self))
             self.expect("]")
         if base is None:
             return self.casts(tree.Step(axis, test, tuple(predicates)))

@@ -94,6 +94,13 @@ def _sql(expr: tree.Sql) -> tuple[str, int]:
                 return f"{_show(left, OTHER)} {sign} {_show(right, OTHER)}", COMPARISON
             level = POWER if name == "^" else OTHER
             return f"{_show(left, level)} {name} {_show(right, level + 1)}", level
+        case tree.Sql("operator"):
+            return f"{name} ({listed})", _LOOSEST
+        case tree.Sql("collate", _, (operand,)):
+            return f"{_show(operand, POWER)} COLLATE {name}", POWER
+        case tree.Sql("slice"):
+            # With blanks, since a:b is a name with a prefix.
+            return name.replace(":", " : ").format(*map(show, expr.args)).strip(), _LOOSEST
         case tree.Sql("cast", _, (operand,)):
             text = _show(operand, _STEP)
             like_an_axis = text.startswith(AXES) and is_name(text)

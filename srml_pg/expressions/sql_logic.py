@@ -6,7 +6,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from srml_pg.expressions.depth import check_depth
-from srml_pg.expressions.tree import COMPARISONS, Binary, Call, Expr, Quantified, Series, Sql
+from srml_pg.expressions.tree import (
+    COMPARISONS,
+    Binary,
+    Call,
+    Expr,
+    Literal,
+    Number,
+    Quantified,
+    Series,
+    Sql,
+    Variable,
+)
+
+ITEM = Variable("#item")
+"""An element of the array in `ANY(...)` or `ALL(...)`."""
 
 _DEFINITE = "is"
 """Marks a test that SQL never finds unknown, whatever it is made of."""
@@ -27,19 +41,34 @@ def has_truth(test: Expr, truth: bool | None) -> Expr:
 
 def _is(test: Expr, truth: bool) -> Expr:
     match test:
+        case Quantified(every, ITEM.name, items, each) if not truth:
+            fails = Quantified(not every, ITEM.name, items, _is(each, False))
+            return fails if every else _joined("and", [*_without_null(items), fails])
         case Binary(spelling="is") | Call("exists" | "empty") | Quantified() | Sql("rows"):
             return test if truth else negated(test)
         case Binary("and", _, Call("not", (among,)), spelling="not in"):
-            return test if truth else among
+            return _is(among, not truth)
         case Binary("and" | "or" as op, left, right):
             op = op if truth else {"and": "or", "or": "and"}[op]
             return Binary(op, _is(left, truth), _is(right, truth))
         case Binary(op, left, right) if op in COMPARISONS:
-            known = Binary("and", Call("exists", (left,)), Call("exists", (right,)))
-            return test if truth else Binary("and", known, negated(test))
+            known = [*_without_null(left), *_without_null(right)]
+            return test if truth else _joined("and", [*known, negated(test)])
         case Call("not", (inner,)):
             return _is(inner, not truth)
     return Binary("eq", test, Call("true" if truth else "false"))
+
+
+def _without_null(operand: Expr) -> list[Expr]:
+    """The tests that it is not NULL and, as a list or an array, holds no NULL."""
+    match operand:
+        case Literal() | Number():
+            return []
+        case Series(items) if items:
+            return [test for item in items for test in _without_null(item)]
+        case Sql("call", "unnest", array):
+            return [Binary("eq", Call("count", (operand,)), Sql("call", "cardinality", array))]
+    return [Call("exists", (operand,))]
 
 
 def not_distinct(left: Expr, right: Expr) -> Expr:

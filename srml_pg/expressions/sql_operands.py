@@ -21,6 +21,7 @@ _AFTER_A_NAME = {
 }
 _COMPARISONS = ("=", "==", "!=", "<>", "<", "<=", ">", ">=")
 _ONE = tree.Number(Decimal(1), "1")
+_UNITS = ("year", "month", "day", "hour", "minute", "second")
 _TRIMS = {"both": "btrim", "leading": "ltrim", "trailing": "rtrim"}
 _USUAL_TYPES = {*ALIASES, *ALIASES.values(), "text", "varchar", "date", "json", "jsonb", "uuid"}
 
@@ -48,11 +49,26 @@ def read_operand(parser: Parser) -> Expr | None:
         return Sql("array", "", parser.items("]"))
     zoned = word in ("time", "timestamp") and following.word in ("with", "without")
     if zoned or (following.text.startswith("'") and word not in hints.KEYWORDS):
+        if word in hints.PREFIXES:
+            tokens.fail(hints.PREFIXES[word])
         name = read_type(tokens)
         if tokens.peek().kind != "string":
             tokens.fail("expected a quoted value")
-        return Sql("cast", name, (tree.Literal(unquote(tokens.take().text)),))
+        text = unquote(tokens.take().text)
+        if name == "interval" and text.lstrip("-").isdigit() and tokens.peek().word in _UNITS:
+            text += f" {tokens.take().word}"
+        return Sql("cast", name, (tree.Literal(text),))
     return None
+
+
+def read_subscript(parser: Parser) -> Expr:
+    """Take what stands in square brackets: an expression, or a slice such as `2:3` or `2:`."""
+    tokens = parser.tokens
+    low = [] if tokens.peek().text == ":" else [parser.operation()]
+    if not tokens.accept(":"):
+        return low[0]
+    high = [] if tokens.peek().text == "]" else [parser.operation()]
+    return Sql("slice", f"{'{}' * len(low)}:{'{}' * len(high)}", (*low, *high))
 
 
 def _starts_value(tokens: Tokens) -> bool:
@@ -61,12 +77,12 @@ def _starts_value(tokens: Tokens) -> bool:
 
 
 def _lists(tokens: Tokens) -> bool:
-    """Whether the square brackets after a name hold a list, which no predicate is."""
+    """Whether the square brackets after a name hold a list or nothing, as no predicate does."""
     depth, skip = 0, 1
     while (token := tokens.peek(skip)).kind != "end":
         depth += (token.text in ("[", "(")) - (token.text in ("]", ")"))
         if not depth or (depth, token.text) == (1, ","):
-            return bool(depth) and tokens.peek(2).word not in ("some", "every")
+            return skip == 2 or (bool(depth) and tokens.peek(2).word not in ("some", "every"))
         skip += 1
     return False
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from srml_pg.expressions import sql_logic, tree
 from srml_pg.expressions.lexer import Tokens
 from srml_pg.expressions.precedence import COMPARISON, OR, OTHER, POWER
+from srml_pg.expressions.sql_types import read_name
 from srml_pg.expressions.targets import parts_of
 from srml_pg.expressions.tree import Binary, Expr, Sql
 
@@ -19,9 +21,10 @@ _SYMBOLS = re.compile(r"(?:[-+*/<>=~!@%^&|?]|#(?!\{)){1,63}")
 _THEN_OPERAND = r"[-+]*(?:@|@?\*.*|/.*)?"
 _XPATH = re.compile(rf"=>|=<|!|(?:[!<>=]=|<>|[-+*/<>=%|]){_THEN_OPERAND}")
 """One of the language's own operators, perhaps with the start of an operand: `<-`, `=@`."""
+_PREFIX = re.compile(r"[~#?]|!!|\|\|?/|@(?:[-@]|\s*\()")
+"""The start of a prefix operator. `@a` is an attribute, but `@(a)` is not."""
 _NO_ATTRIBUTE = re.compile(r"[\s'($]|ARRAY\[|\w+\(")
 _TRUTHS = {"true": True, "false": False, "unknown": None}
-_ITEM = "#item"
 _ELEMENT = r'\s*(?:"((?:[^"\\]|\\.)*)"|([^"\\{},\s](?:[^"\\{},]*[^"\\{},\s])?))\s*(?:,|$)'
 
 
@@ -56,10 +59,29 @@ def level_at(tokens: Tokens) -> int | None:
         return COMPARISON if word in ("in", "between", "similar", *PATTERNS) else None
     if word in ("is", "isnull", "notnull", "between", "similar", "overlaps", *PATTERNS):
         return COMPARISON
+    if word == "collate":
+        return POWER
     if word == "at":
         return POWER if tokens.peek(1).word == "time" else None
     symbol = symbol_at(tokens)
     return None if symbol is None else POWER if symbol == "^" else OTHER
+
+
+def tests_truth(tokens: Tokens) -> bool:
+    """Whether IS TRUE or the like comes next, which in SQL takes in a whole comparison."""
+    return tokens.peek().word == "is" and (
+        tokens.peek(2 if tokens.peek(1).word == "not" else 1).word in _TRUTHS
+    )
+
+
+def read_prefixed(parser: Parser) -> Expr | None:
+    """Take a prefix operator and its operand, if one is next."""
+    tokens = parser.tokens
+    found = _SYMBOLS.match(tokens.text, tokens.peek().position)
+    if not (found and _PREFIX.match(tokens.text, found.start())):
+        return None
+    tokens.take_text(found[0])
+    return Sql("operator", found[0], (parser.operation(OTHER + 1),))
 
 
 def read_operator(parser: Parser, left: Expr, level: int) -> Expr:
@@ -74,6 +96,8 @@ def read_operator(parser: Parser, left: Expr, level: int) -> Expr:
         return with_right(parser, level, lambda other: Sql("operator", symbol, (left, other)))
     if tokens.accept("at", "time", "zone"):
         return Sql("call", "timezone", (right(), left))
+    if tokens.accept("collate"):
+        return Sql("collate", read_name(tokens, "collation"), (left,))
     negate = tokens.accept("not")
     word = tokens.take().word
     if word in PATTERNS:
@@ -106,9 +130,10 @@ def _read_is(parser: Parser, left: Expr) -> Expr:
     tokens = parser.tokens
     negate = tokens.accept("not")
     if tokens.accept("null"):
+        left = replace(left, as_row=negate) if isinstance(left, tree.Series) else left
         return tree.Call("exists" if negate else "empty", (left,))
     if tokens.accept("distinct", "from"):
-        right = parser.operation(COMPARISON + 1)
+        left, right = _fields(left), _fields(parser.operation(COMPARISON + 1))
         if {_bare_name(left), _bare_name(right)} == {"new", "old"}:
             test: Expr = Sql("rows", "", (left, right))
         else:
@@ -118,6 +143,13 @@ def _read_is(parser: Parser, left: Expr) -> Expr:
     else:
         tokens.fail("expected NULL, TRUE, FALSE, UNKNOWN or DISTINCT FROM")
     return sql_logic.negated(test) if negate else test
+
+
+def _fields(row: Expr) -> Expr:
+    """`ROW(a, b)` as `(a, b)`."""
+    if isinstance(row, Sql) and (row.form, row.name.lower()) == ("call", "row"):
+        return row.args[0] if len(row.args) == 1 else tree.Series(row.args)
+    return row
 
 
 def with_right(parser: Parser, level: int, test: Callable[[Expr], Expr]) -> Expr:
@@ -130,7 +162,8 @@ def with_right(parser: Parser, level: int, test: Callable[[Expr], Expr]) -> Expr
     parser.expect(")")
     if word != "all" and isinstance(direct := test(elements), Binary):
         return direct  # The language's own comparisons hold for any pair already.
-    return tree.Quantified(word == "all", _ITEM, elements, test(tree.Variable(_ITEM)))
+    item = sql_logic.ITEM
+    return tree.Quantified(word == "all", item.name, elements, test(item))
 
 
 def _elements(array: Expr, tokens: Tokens) -> Expr:

@@ -21,13 +21,7 @@ ALIASES = {
 def read_type(tokens: Tokens) -> str:
     """Take a type, and give it in one word with any modifiers: `numeric(9,2)[]`."""
     name = next((word for phrase, word in _PHRASES.items() if tokens.accept(*phrase)), None)
-    if name is None:
-        token = tokens.take()
-        if token.kind != "name" and not token.text.startswith('"'):
-            tokens.fail("expected the name of a type", token)
-        if token.kind == "name" and "-" in token.text:
-            tokens.fail('a name may hold "-", so write blanks around a minus sign', token)
-        name = token.word + (tokens.take().text if _quoted_follows(tokens) else "")
+    name = name or read_name(tokens, "type")
     sizes: list[str] = []
     while tokens.accept("," if sizes else "(") and not sizes[2:]:
         if not (tokens.peek().text.isascii() and tokens.peek().text.isdigit()):
@@ -42,5 +36,12 @@ def read_type(tokens: Tokens) -> str:
     return name + (f"({','.join(sizes)})" if sizes else "") + "[]" * tokens.accept("[", "]")
 
 
-def _quoted_follows(tokens: Tokens) -> bool:
-    return tokens.previous.text.endswith(".") and tokens.peek().text.startswith('"')
+def read_name(tokens: Tokens, what: str) -> str:
+    """Take a name, which may have a schema and double quotes. The rest is put in lower case."""
+    token = tokens.take()
+    if token.kind != "name" and not token.text.startswith('"'):
+        tokens.fail(f"expected the name of a {what}", token)
+    if token.kind == "name" and "-" in token.text:
+        tokens.fail('a name may hold "-", so write blanks around a minus sign', token)
+    quoted = token.text.endswith(".") and tokens.peek().text.startswith('"')
+    return token.word + (tokens.take().text if quoted else "")

@@ -109,6 +109,8 @@ class Series(Expr):
     """`(a, b)`, or `()`."""
 
     items: tuple[Expr, ...]
+    as_row: bool = field(default=False, compare=False, kw_only=True)
+    """It stands before IS NOT NULL, where SQL would take it for a row."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ class Binary(Expr):
     left: Expr
     right: Expr
     spelling: str = field(default="", compare=False, kw_only=True)
-    """How it was written, where SQL reads that differently: `--`, `<@`, `is` or `not in`."""
+    """How it was written, where SQL reads that differently: `--`, `<@`, `/`, `is` or `not in`."""
 
 
 @dataclass(frozen=True)
@@ -164,8 +166,10 @@ class Call(Expr):
 class Sql(Expr):
     """Something that only PostgreSQL can compute, so that it needs a database.
 
-    `form` is `call`, `operator`, `cast` (to the type `name`), `array`, `subscript`, `keyword`
-    (`current_date` and the like), `named` (an argument), or `rows` (NEW IS DISTINCT FROM OLD).
+    `form` is `call`, `operator` (with one operand or two), `cast` (to the type `name`), `collate`
+    (by the collation `name`), `array`, `subscript`, `slice` (one subscript, whose `name` has a `{}`
+    for each bound, as in `{}:`), `keyword` (`current_date` and the like), `named` (an argument), or
+    `rows` (NEW IS DISTINCT FROM OLD).
     """
 
     form: str

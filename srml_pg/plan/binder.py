@@ -15,7 +15,7 @@ from srml_pg.plan.doubts import Doubt
 from srml_pg.plan.name_resolver import Mapping, located
 from srml_pg.plan.operations import Operations
 from srml_pg.plan.path_binder import PathBinder
-from srml_pg.plan.plan import Plan
+from srml_pg.plan.plan import Plan, by_update
 from srml_pg.plan.resolved_names import Pins
 from srml_pg.plan.surprises import surprises
 from srml_pg.plan.tables import Column, Table
@@ -78,7 +78,9 @@ def bind(
         doubts += ((rule, doubt) for doubt in dict.fromkeys(found))
     fields = _fields(name, definition.schema, mapping) if definition.schema else ()
     checks = (*fields, *rules)
-    for table, columns in Plan(checks).columns.items():
+    plan = Plan(checks)
+    doubts += _stale_stamps(plan)
+    for table, columns in plan.columns.items():
         for column in columns:
             if "\n" in column.name or "\r" in column.name:
                 raise RuleSetError(
@@ -136,6 +138,21 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> tuple[BoundRule, list[D
         cause = "BETWEEN, CASE a WHEN and the like may compute a VOLATILE operand more than once"
         operations.doubts.append(Doubt(cause, "Write some $v in f() satisfies ..., or a function."))
     return check, operations.doubts
+
+
+def _stale_stamps(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
+    """A stamp is computed as its row is written, but a total only once the statement has ended."""
+    for stamp in plan.checks:
+        if not (isinstance(stamp, BoundRule) and stamp.on and stamp.corrects and not stamp.local):
+            continue
+        for total in filter(by_update, plan.feeding(stamp)):
+            if total.target and total.table != stamp.table and total in plan.readers(stamp.table):
+                cause = (
+                    f"it reads {total.table.label}.{total.target.name}, which does not yet take"
+                    " in the earlier rows of the same statement"
+                )
+                hint = f"Read those rows themselves, as in max(../{stamp.table.name}/no) + 1."
+                yield stamp.rule, Doubt(cause, hint)
 
 
 def _repeats_a_call(expr: Expr) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from srml_pg.errors import did_you_mean
@@ -44,7 +45,8 @@ _REGEX = r"!?~\*?|regexp_\w+"
 _NEEDS_ON = 'Stored rows would turn invalid without a write. A rule with "on" may use it.'
 _IN_A_ZONE = (
     "It depends on the writer's time zone. Name one, as in (ts AT TIME ZONE 'UTC')::date,"
-    " subtract the two timestamps, or add a number of days, as in ts + 30."
+    " subtract the two timestamps, add a number of days, as in ts + 30, or cast a date to"
+    " timestamp."
 )
 
 
@@ -63,8 +65,8 @@ class Calls:
             self._mapping.catalog, self.types, text, type, self._mapping.search_path
         )
 
-    def builder(self) -> RecipeBuilder:
-        return RecipeBuilder(self.types, self.read)
+    def builder(self, *operands: Operand) -> RecipeBuilder:
+        return RecipeBuilder(self.types, self.read, operands)
 
     def keyword(self, name: str) -> Operand:
         builder, (sql, type) = self.builder(), KEYWORDS[name]
@@ -83,12 +85,12 @@ class Calls:
             raise Unresolved(f'unknown function "{written}"{advice}')
         return self._apply(f"{written}()", routines, args, names or [None] * len(args))
 
-    def operator(self, name: str, left: Operand, right: Operand, *, own: bool = False) -> Operand:
+    def operator(self, name: str, *operands: Operand, own: bool = False) -> Operand:
         """With `own`, only an operator that comes with the operands' types will do."""
-        homes = [self.types.of(each.type).schema for each in (left, right) if each.type]
+        homes = [self.types.of(each.type).schema for each in operands if each.type]
         schemas = ["pg_catalog", *homes] if own else [*self._path, *homes]
         routines = self._find("operator", name, schemas, pinned=not own)
-        return self._apply(name, routines, (left, right), (None, None))
+        return self._apply(name, routines, operands, [None] * len(operands))
 
     def aggregate(self, name: str, items: Operand) -> Operand:
         """One that comes with the type of `items`."""
@@ -99,8 +101,7 @@ class Calls:
 
     def type(self, written: str) -> tuple[PgType, str]:
         """The type that a cast names, and its SQL with any modifiers."""
-        parts = re.fullmatch(_TYPE, written)
-        schema, name, sizes, array = parts.groups("") if parts else ("", written, "", "")
+        schema, name, sizes, array = _parts(written)
         sizes = sizes or ("(1)" if name in ("char", "character", "bit") else "")
         name = unquote(name) if name.startswith('"') else ALIASES.get(name, name)
         found = self.types.named(name, [schema] if schema else self._path)
@@ -110,6 +111,20 @@ class Calls:
         if sizes:
             self._mapping.catalog.attempt("SELECT $1::text::regtype::text", sql)
         return self.types.array_of(found) if array else found, sql
+
+    def collated(self, operand: Operand, written: str) -> Operand:
+        """`operand COLLATE written`, which computes nothing and tells what meets it how to."""
+        type = operand.type or TEXT
+        if not self.types.of(type).collatable:
+            raise Unresolved(f"{self.types.of(type).label} has no collation")
+        schema, name, *_ = _parts(written)
+        named = self._mapping.catalog.described(
+            "collations.sql", unquote(name) if name.startswith('"') else name
+        )
+        found = [c for s in ([schema] if schema else self._path) for c in named if c["schema"] == s]
+        if not found:
+            raise Unresolved(f"there is no collation {written}")
+        return Operand(operand.expr, replace(type, collation=found[0]["sql"], collated=True))
 
     def cast(
         self, operand: Operand, target: PgType, sql: str, *, each_item: bool = False
@@ -121,7 +136,7 @@ class Calls:
             operand = Operand(operand.expr, TEXT)  # As rules spell it, whatever the DateStyle.
         elif target.category == "N" and operand.has("money"):
             operand = Operand(operand.expr, NUMERIC)
-        builder = self.builder()
+        builder = self.builder(operand)
         value = self.converted(builder, operand, target, each_item=each_item)
         result = builder.finish(f"::{target.label}", f"{value}::{sql}", target)
         source = self.types.of(operand.type).label if operand.type else "text"
@@ -175,7 +190,7 @@ class Calls:
         chosen = overloads.best(self.types, routines, given, names)
         if len(chosen) != 1:
             raise _no_overload(name, given, routines, chosen)
-        found, builder = chosen[0].found, self.builder()
+        found, builder = chosen[0].found, self.builder(*args)
         builder.routines += self._routines(found)
         values, source = [], None
         for arg, own, parameter, label in zip(
@@ -192,7 +207,8 @@ class Calls:
         self._check_pattern(found, args)
         schema, listed = identifier(found["schema"]), ", ".join(values)
         if found["operator"]:
-            sql = f"({values[0]} OPERATOR({schema}.{found['name']}) {values[1]})"
+            words = [*values[:-1], f"OPERATOR({schema}.{found['name']})", values[-1]]
+            sql = f"({' '.join(words)})"
         elif source:
             call = f'{schema}.{identifier(found["name"])}({listed} ORDER BY "#items".place)'
             sql = f"(SELECT {call} FROM {source})"
@@ -253,6 +269,12 @@ class Calls:
         return listed
 
 
+def _parts(written: str) -> tuple[str, ...]:
+    """The schema, the name, the modifiers and the `[]` of a type or a collation."""
+    found = re.fullmatch(_TYPE, written)
+    return found.groups("") if found else ("", written, "", "")
+
+
 def _no_overload(
     name: str,
     given: overloads.Given,
@@ -261,7 +283,8 @@ def _no_overload(
 ) -> Unresolved:
     labels = [type.label if type else "unknown" for type in given]
     is_call = name.endswith("()")
-    asked = f"{name[:-2]}({', '.join(labels)})" if is_call else f" {name} ".join(labels)
+    infix = " ".join([*labels[:-1], name, *labels[-1:]])
+    asked = f"{name[:-2]}({', '.join(labels)})" if is_call else infix
     if chosen:
         return Unresolved(f"{asked} is ambiguous", hint="Cast an argument, as in 'a'::text.")
     hint = OPERATOR_HINTS.get(name) if "boolean" in labels else None

@@ -207,6 +207,7 @@ def _column(found: dict[str, Any]) -> Column:
         name=found["name"],
         not_null=found["not_null"],
         collation=found["collation"],
+        collated=found["collated"],
         equals=found["equals"] or "=",
         generated=found["generated"],
         virtual=found["virtual"],

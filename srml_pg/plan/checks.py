@@ -21,6 +21,7 @@ _REFERENCES = {
     "pg_operator": "regoperator",
     "pg_type": "regtype",
     "pg_class": "regclass",
+    "pg_collation": "regcollation",
 }
 
 
@@ -108,7 +109,7 @@ class ColumnTest(NodeTest):
 class Routine:
     """A function, operator, cast or type of PostgreSQL's, or of the user's, that a rule uses."""
 
-    catalog: Literal["pg_proc", "pg_operator", "pg_type", "pg_class"]
+    catalog: Literal["pg_proc", "pg_operator", "pg_type", "pg_class", "pg_collation"]
     identity: str
     """Its qualified name, with the types of its arguments, as `regprocedure` and the like read."""
     volatility: Volatility

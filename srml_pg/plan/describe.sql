@@ -45,6 +45,8 @@ SELECT json_build_object(
                 SELECT format('%I.%I', n.nspname, c.collname)
                 FROM pg_collation c JOIN pg_namespace n ON n.oid = c.collnamespace
                 WHERE c.oid = a.attcollation AND c.collprovider <> 'd'),
+            'collated', EXISTS (
+                SELECT FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic),
             'equals', (
                 SELECT format('OPERATOR(%I.%s)', n.nspname, o.oprname)
                 FROM pg_opclass c JOIN pg_am m ON m.oid = c.opcmethod AND m.amname = 'btree'

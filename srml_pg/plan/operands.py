@@ -41,6 +41,10 @@ class Operand:
         return bool(self.type and self.type.opaque)
 
     @property
+    def collated(self) -> bool:
+        return bool(self.type and self.type.collated)
+
+    @property
     def is_enum(self) -> bool:
         return bool(self.type and self.type.type.labels is not None)
 
@@ -64,6 +68,8 @@ def common(operands: Sequence[Operand]) -> Column | None:
     """The type of a list of these, or of a choice among them."""
     types = [operand.type for operand in operands if operand.type]
     bases, kinds = {type.base for type in types}, {type.type.kind for type in types}
+    if kinds == {Kind.TEXT} and (collated := [type for type in types if type.collated]):
+        return replace(TEXT, collation=collated[0].collation, collated=True)
     if len(bases) < 2:
         return MIXED if MIXED in types else computed(types[0]) if types else None
     if kinds == {Kind.NUMBER}:

@@ -41,6 +41,11 @@ SIGNS = {
 
 _DURATION = r"(?i)\s*(?:-?P[0-9T].*|-?[0-9]+:[0-9:.]+|@?\s*[-+]?[0-9.]+\s*[a-z]+(?:[\s,].*)?)\s*"
 _TEXTS = (Kind.TEXT, Kind.UNTYPED)
+_WHOLE_QUOTIENT = Doubt(
+    'between whole numbers "/" drops the remainder in SQL, and keeps it in a document',
+    "Write a div b to keep it, or div(a, b) to drop it.",
+    fatal=True,
+)
 
 
 def is_duration(operand: Operand) -> bool:
@@ -64,7 +69,9 @@ class Operations:
 
     def comparison(self, expr: tree.Binary, left: Operand, right: Operand) -> Operand:
         ordering = expr.op not in ("eq", "ne")
-        if left.opaque or right.opaque or (ordering and (left.is_enum or right.is_enum)):
+        collated = (left.collated or right.collated) and {left.kind, right.kind} <= {*_TEXTS}
+        enums = ordering and (left.is_enum or right.is_enum)
+        if left.opaque or right.opaque or collated or enums:
             sign = "<@" if expr.spelling == "<@" and not is_duration(left) else SIGNS[expr.op]
             try:
                 return self._any_pair(sign, left, right)
@@ -98,6 +105,8 @@ class Operations:
                 if not (dated and all(try_number(text) is None for text in one.literals)):
                     other = Operand(other.expr, NUMERIC)
                 self.readable(one, other.type)
+            if expr.spelling == "/" and all(a.has(*WHOLE) or not a.type for a in (left, right)):
+                self.doubts.append(_WHOLE_QUOTIENT)
             return own
         try:
             return self.calls.operator(SIGNS[expr.op], left, right, own=True)
@@ -112,6 +121,15 @@ class Operations:
         type = computed(operand.type) if operand.has(*WHOLE) else NUMERIC
         return Operand(tree.Negate(operand.expr), type)
 
+    def with_zeros(self, handed: Operand) -> Operand:
+        """What is handed to PostgreSQL. There `round(1.5, 2)` is 1.50, which shows in its text."""
+        match handed.expr:
+            case tree.Call("round", (_, tree.Number(value, text) as places)) if (
+                text.isdigit() and value < 1000
+            ):
+                return self.calls.function("pg_catalog.round", [handed, Operand(places, INTEGER)])
+        return handed
+
     def aggregate(self, name: str, items: Operand) -> Operand | None:
         """PostgreSQL's, where the language's own would not know the type."""
         if items.type and items.type.is_array and items.type.name and name != "distinct-values":
@@ -120,7 +138,7 @@ class Operations:
                 hint=f"Write {name}(unnest({items.type.name})).",
             )
         ordering = name in ("min", "max")
-        if name == "count" or not (items.opaque or (ordering and items.is_enum)):
+        if name == "count" or not (items.opaque or items.collated or (ordering and items.is_enum)):
             return None
         try:
             if name == "distinct-values":
@@ -198,7 +216,7 @@ class Operations:
         assert items.type
         if not items.type.sortable:
             return None
-        type, builder = self.calls.types.of(items.type), self.calls.builder()
+        type, builder = self.calls.types.of(items.type), self.calls.builder(items)
         item, source = builder.take_all(items, type)
         firsts = f"SELECT DISTINCT ON ({item}) * FROM {source} ORDER BY {item}, place"
         sql = f'unnest(ARRAY(SELECT {ITEM} FROM ({firsts}) "#items" ORDER BY place))::{type.sql}'

@@ -133,7 +133,7 @@ class PathBinder:
                 return tree.Filter(base, tuple(bind(p, at)[0] for p in predicates)), places
             case tree.Series(items):
                 bound, places = _together(map(bind, items))
-                return tree.Series(bound), places
+                return replace(expr, items=bound), places
             case tree.Union(left, right):
                 bound, places = _together(map(bind, (left, right)))
                 return tree.Union(*bound), places

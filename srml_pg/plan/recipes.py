@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from srml_pg.expressions import tree
@@ -19,14 +19,19 @@ _DEFAULT = '"pg_catalog"."default"'
 
 
 class RecipeBuilder:
-    def __init__(self, types: Types, read: Callable[[str, PgType], str]) -> None:
+    def __init__(
+        self, types: Types, read: Callable[[str, PgType], str], operands: Sequence[Operand]
+    ) -> None:
+        """The first of `operands` that is compared by its collation decides for the whole call.
+        Without one, the first column with a collation of its own does."""
         self.routines: list[Routine] = []
         self._types = types
         self._read = read
         self._args: list[tree.Expr] = []
         self._arguments: list[Argument] = []
         self._items = ""
-        self._collation: str | None = None
+        self._chosen = next((each.type for each in operands if each.collated), None)
+        self._collation = self._chosen.collation if self._chosen else None
 
     def take(self, operand: Operand, type: PgType, *, each_item: bool = False) -> str:
         """SQL for `operand` as a value of its own type, or of `type` if it has none.
@@ -45,7 +50,7 @@ class RecipeBuilder:
             text = self._read(expr.text, type)
             if type.name == "regclass":
                 self.routines.append(Routine("pg_class", text, "immutable"))
-            return f"{literal(text)}::{type.sql}"
+            return self._collated(f"{literal(text)}::{type.sql}", operand, type)
         if isinstance(expr, tree.Number):
             return f"{literal(format(expr.value, 'f'))}::{type.sql}"
         if expr == tree.Series(()):
@@ -74,7 +79,9 @@ class RecipeBuilder:
             raise Unresolved(f"{name} gives {result.label}, which is no value that a rule can use")
         self.use(result)
         collation = self._collation if result.collatable else None
-        column = replace(result.column, collation=collation)
+        column = replace(
+            result.column, collation=collation, collated=bool(collation and self._chosen)
+        )
         routines = tuple(dict.fromkeys(self.routines)) or (
             Routine("pg_type", result.label, "immutable"),
         )
@@ -92,8 +99,9 @@ class RecipeBuilder:
         return argument(len(self._args) - 1)
 
     def _collated(self, sql: str, operand: Operand, type: PgType) -> str:
-        """The first column with a collation of its own decides for the whole call."""
-        if not (type.collatable and operand.type and operand.type.collation) or self._collation:
+        if not (type.collatable and operand.type and operand.type.collation):
             return sql
-        self._collation = operand.type.collation
+        self._collation = self._collation or operand.type.collation
+        if not self._collation.startswith("pg_catalog."):
+            self.routines.append(Routine("pg_collation", self._collation, "immutable"))
         return f"({sql} COLLATE {self._collation})"

@@ -5,7 +5,7 @@ WITH found(function, operator, namespace) AS (
     WHERE $1::text = 'call' AND proname = $2::text::name
     UNION ALL
     SELECT oprcode, oid, oprnamespace FROM pg_operator
-    WHERE $1::text = 'operator' AND oprname = $2::text::name AND oprkind = 'b'
+    WHERE $1::text = 'operator' AND oprname = $2::text::name AND oprkind IN ('b', 'l')
     UNION ALL
     SELECT oid, NULL, pronamespace FROM pg_proc
     WHERE oid = CASE WHEN $1::text = 'cast' THEN $2::text::oid END
@@ -14,7 +14,7 @@ SELECT json_build_object(
     'schema', n.nspname, 'name', coalesce(o.oprname, p.proname),
     'function', p.oid::regprocedure::text, 'operator', o.oid::regoperator::text,
     'parameters', CASE WHEN o.oid IS NULL THEN p.proargtypes::oid[]::int8[]
-                       ELSE ARRAY[o.oprleft, o.oprright]::int8[] END,
+                       ELSE array_remove(ARRAY[o.oprleft, o.oprright]::int8[], 0) END,
     'names', ARRAY(SELECT name FROM unnest(p.proargnames, p.proargmodes) AS a(name, mode)
                    WHERE coalesce(mode, 'i') IN ('i', 'b', 'v')),
     'defaults', p.pronargdefaults, 'variadic', CASE WHEN o.oid IS NULL THEN p.provariadic::int8 END,

@@ -35,7 +35,13 @@ def resolve(do: Operations, expr: Sql, typed: Callable[[Expr], Operand]) -> Oper
         case Sql("array", _, items):
             return _array(calls, list(map(typed, items)), None)
         case Sql("subscript", _, (base, *places)):
-            return subscript(do, typed(base), list(map(typed, places)))
+            return subscript(do, typed(base), places, typed)
+        case Sql("slice"):
+            raise Unresolved("only one array can be sliced")
+        case Sql("collate", written, (operand,)):
+            return calls.collated(typed(operand), written)
+        case Sql("operator", name, (operand,)):
+            return calls.operator(name, typed(operand))
         case Sql("operator", name, (left, right)):
             a, b = typed(left), typed(right)
             if name == "||" and not (a.opaque or b.opaque):
@@ -71,19 +77,29 @@ def is_subscript(predicate: Expr) -> bool:
     )
 
 
-def subscript(do: Operations, base: Operand, places: Sequence[Operand]) -> Operand:
+def subscript(
+    do: Operations, base: Operand, places: Sequence[Expr], typed: Callable[[Expr], Operand]
+) -> Operand:
     assert base.type
     calls = do.calls
-    type, builder = calls.types.of(base.type), calls.builder()
-    sql = f"({builder.take(base, type)})"
-    for place in places:
+    type, builder = calls.types.of(base.type), calls.builder(base)
+
+    def index(place: Operand) -> str:
         wanted = "int4" if type.element or place.kind is Kind.NUMBER else "text"
-        sql += f"[{calls.converted(builder, place, calls.types.built_in(wanted))}]"
-    return builder.finish("[]", sql, calls.types.by_oid.get(type.element, type))
+        return calls.converted(builder, place, calls.types.built_in(wanted))
+
+    sql, result = f"({builder.take(base, type)})", calls.types.by_oid.get(type.element, type)
+    for place in places:
+        if type.element and isinstance(place, Sql) and place.form == "slice":
+            bounds = (index(typed(bound)) for bound in place.args)
+            sql, result = f"{sql}[{place.name.format(*bounds)}]", type
+        else:
+            sql += f"[{index(typed(place))}]"
+    return builder.finish("[]", sql, result)
 
 
 def _array(calls: Calls, items: Sequence[Operand], element: PgType | None) -> Operand:
-    types, builder = calls.types, calls.builder()
+    types, builder = calls.types, calls.builder(*items)
     element = element or types.common([types.of(item.type) for item in items if item.type])
     if element is None:
         raise Unresolved("the elements of an ARRAY have no type in common")

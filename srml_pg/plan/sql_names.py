@@ -13,7 +13,10 @@ from srml_pg.plan.name_resolver import Mapping
 from srml_pg.plan.resolved_names import name_of
 from srml_pg.plan.tables import Column, Table
 
-_NEW = Call("current")
+NEW = Call("current")
+"""This very object stands for `NEW` in a bound rule, and never for a written `current()`."""
+
+_ARRAY = ("array", 1)
 
 
 class SqlNames:
@@ -23,15 +26,19 @@ class SqlNames:
         self._has_old = has_old
 
     def meaning(self, step: Step, at: Table) -> Expr | None:
-        """What `NEW.a`, `OLD.a` or `current_date` stands for, as a step from a row of `at`."""
+        """What `NEW.a`, `current_date` or `array[a]` stands for, as a step from a row of `at`."""
         name = step.test.local if step.axis == "child" and isinstance(step.test, NameTest) else None
         word = (name or "").lower()
-        special = word.startswith(("new.", "old.")) or (word in KEYWORDS and not step.predicates)
-        if not (name and special) or self._mapping.has(at, name):
+        bare = (word in KEYWORDS and not step.predicates) or (word, len(step.predicates)) == _ARRAY
+        if not (name and (bare or word.startswith(("new.", "old.")))) or self._mapping.has(
+            at, name
+        ):
             return None
+        if word == "array":
+            return Sql("array", "", step.predicates)
         if word in KEYWORDS:
             return Sql("keyword", word)
-        row = _NEW if word.startswith("new.") else self._old()
+        row = NEW if word.startswith("new.") else self._old()
         return tree.Path(row, replace(step, test=NameTest(name[4:])))
 
     def started(self, path: Expr, at: Table) -> Expr:
@@ -51,7 +58,7 @@ class SqlNames:
 
     def _differs(self, column: Column) -> Expr:
         step = Step("attribute", NameTest(column.name))
-        new, old = tree.Path(_NEW, step), tree.Path(self._old(), step)
+        new, old = tree.Path(NEW, step), tree.Path(self._old(), step)
         if column.opaque and column.sortable:
             return sql_logic.negated(sql_logic.not_distinct(new, old))
         # By their spellings, under which NaN equals itself as it does in SQL.

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
+from srml_pg.engine.common_subexpressions import reads_context
 from srml_pg.engine.kinds import Kind
 from srml_pg.expressions import tree
+from srml_pg.expressions.hints import is_atomic
 from srml_pg.expressions.lexer import is_name
+from srml_pg.expressions.targets import parts_of
 from srml_pg.expressions.tree import Binary, Call, Expr, Series
 from srml_pg.plan.checks import ColumnTest
 from srml_pg.plan.doubts import Doubt
+from srml_pg.plan.sql_names import NEW
 from srml_pg.plan.tables import Column
 
 _OLD = tree.Variable(tree.OLD)
@@ -52,6 +56,24 @@ def _in_spelling(expr: Expr, names: Collection[str]) -> Doubt | None:
             return Doubt("not(a) is a function, so its result is compared", "Write not(a = b).")
         case Call("exists" | "empty", (Call("not"),)):
             return Doubt("not(a) is a function, so it is never NULL", "Write a IS NOT NULL.")
+        case Call("exists" | "empty" | "coalesce", (Binary() as test, *_)) if _may_be_null(test):
+            hint = "Write (a > b) IS NOT FALSE, or (a > b) IS UNKNOWN."
+            return Doubt("a comparison with NULL is false, and is never NULL itself", hint)
+        case Call("exists", (Series((_, _, *_), as_row=True),)):
+            hint = "Write a IS NOT NULL and b IS NOT NULL, or exists((a, b)) to mean that."
+            return Doubt("(a, b) IS NOT NULL is true if either is not NULL", hint)
+        case tree.Path(left, right) if (own := _column(left)) and not reads_context(right):
+            first = parts_of(right)[0]
+            fatal = first is NEW or first == _OLD  # Whoever writes NEW.a / NEW.b means no path.
+            cause = f'"/" after {own.name} makes a path, which gives what is on its right alone'
+            return Doubt(cause, f"To divide, write {own.name} div (...).", fatal)
+        case Binary(op, tree.Step() as a, b) if op in tree.COMPARISONS and a == b:
+            if same := _column(a):
+                hint = f"Inside square brackets, that of the rule's row is NEW.{same.name}."
+                return Doubt(f"{same.name} is compared with itself", hint)
+        case tree.Union(a, b) if is_atomic(a) or is_atomic(b):
+            hint = "Write int8or(a, b) for the bits, or a || b for text."
+            return Doubt('"|" lists columns and rows, and takes no other value', hint, fatal=True)
         case Binary(op, tree.Union(a, b), _) if op in tree.COMPARISONS:
             if all((c := _column(side)) and c.base.startswith("int") for side in (a, b)):
                 hint = "Write int8or(a, b) for the bits, or (a, b) for either value."
@@ -85,6 +107,11 @@ def _column(expr: Expr) -> Column | None:
     step = expr.right if isinstance(expr, tree.Path) else expr
     test = step.test if isinstance(step, tree.Step) else None
     return test.column if isinstance(test, ColumnTest) else None
+
+
+def _may_be_null(test: Binary) -> bool:
+    """Whether it is a comparison that SQL may find unknown."""
+    return test.op in tree.COMPARISONS and test.spelling != "is"
 
 
 def _is_old(expr: Expr) -> bool:

@@ -31,6 +31,9 @@ class Column:
     """Its default, where that is a constant."""
     sortable: bool = True
     """Its type has a B-tree operator class of its own, unlike `json` or `point`."""
+    collated: bool = False
+    """Rules compare it by its collation, and not by code point. That is so after COLLATE, and where
+    the collation is nondeterministic, and so takes different texts for equal."""
 
     def __hash__(self) -> int:
         """The generator hashes columns, inside links and locks, thousands of times for a plan."""

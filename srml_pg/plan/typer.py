@@ -106,7 +106,8 @@ class Typer:
                 return self._do.arithmetic(expr, a, b, intervals=at.intervals)
             case tree.Call(name, args):
                 inside = at if name in _OF_ITEMS else plain
-                return self._call(name, [self._typed(arg, inside) for arg in args])
+                result = self._call(name, [self._typed(arg, inside) for arg in args])
+                return self._do.with_zeros(result) if at.intervals else result
             case tree.Sql():
                 inside = replace(at, intervals=True)
                 return sql_forms.resolve(self._do, expr, lambda arg: self._typed(arg, inside))
@@ -128,7 +129,7 @@ class Typer:
 
     def _filtered(self, base: Operand, predicates: tuple[Expr, ...], at: _At) -> Operand:
         if sql_forms.has_subscripts(base) and all(map(sql_forms.is_subscript, predicates)):
-            return sql_forms.subscript(self._do, base, [self._typed(p, at) for p in predicates])
+            return sql_forms.subscript(self._do, base, predicates, lambda p: self._typed(p, at))
         return Operand(tree.Filter(base.expr, self._tests(predicates, base.type, at)), base.type)
 
     def _call(self, name: str, args: list[Operand]) -> Operand:

@@ -37,6 +37,12 @@ def assertion(text, on="update"):
         ("not(a) = 1", "not(a = b)"),
         ("not(s) IS NULL", "a IS NOT NULL"),
         ("(a | b) = 3", "int8or"),
+        ("coalesce(a > 0, true)", "IS NOT FALSE"),
+        ("(a = b) IS NULL", "IS UNKNOWN"),
+        ("(a, b) IS NOT NULL", "a IS NOT NULL and b IS NOT NULL"),
+        ("a/nullif(NEW.b, 0) > 1", "a div"),
+        ("a/current()/b > 1", "a div"),
+        ("exists(current()[s = s])", "NEW.s"),
         ("not('x' IN (tags))", "= ANY(tags)"),
         ("raw <> '{}'", "compared as text"),
         ("raw['k'] IS NULL", "do not look inside"),
@@ -57,6 +63,7 @@ def test_a_plain_rule_loads_in_silence(t):
     for text in [
         's = "text" and a IN (1, 2) and (a, b) = (1, 2, 3) and a - -b > 0',
         "not(sure) and not(a = 1) and up IS NOT TRUE and k != OLD.k",
+        "exists((a, b)) and (a, b) IS NULL and a/(. + NEW.b) > a * 1.0 / 2",
         "tags[contains(., 'x')] and j[exists(current()/a)]",
         "a IS DISTINCT FROM OLD.a and (empty(up) or not(up))",
         "ts - '2024-01-31' < 3 and ts + '2' > d and up = 1 and uid != s and a < '7'",
@@ -75,6 +82,14 @@ def test_a_plain_rule_loads_in_silence(t):
         ("a IN (1, 'two')", "'two' cannot be read as a number"),
         ("a + 'one' > 0", "'one' cannot be read as a number"),
         ("round(a, 'two') > 0", "'two' cannot be read as a number"),
+        ("a / 2 > 0", "div(a, b) to drop it"),
+        ("(a + length(s)) / b > 0", "div(a, b) to drop it"),
+        ("NEW.a / NEW.b > 0", "a div"),
+        ("a | 4 = a", "int8or"),
+        ("~s = s", "there is no operator ~ text"),
+        ("s[1:2] = s", "only one array can be sliced"),
+        ('a COLLATE "C" > 0', "integer has no collation"),
+        ("s COLLATE nothing > s", "there is no collation nothing"),
         ("abs(dur) > 0", "abs() takes no interval"),
         ("up = 'maybe'", "cannot be read as a boolean"),
         ("uid = 'abc'", "cannot be read as a uuid"),
@@ -115,6 +130,19 @@ def test_a_stored_rule_that_can_never_work_still_loads(t):
 def test_a_change_of_type_cannot_make_a_rule_that_never_works(t):
     t.load(assertion("s < 'x'"))
     assert "json" in t.error("2BP01", "ALTER TABLE t ALTER s TYPE json USING NULL")
+
+
+def test_a_stamp_is_told_that_a_total_lags_behind_its_statement(desk):
+    desk.run("""CREATE TABLE till (id int PRIMARY KEY, last int);
+                CREATE TABLE slip (id int PRIMARY KEY, till_id int REFERENCES till, no int);
+                CREATE INDEX ON slip (till_id)""")
+    last = rule("till", "last", target="last", value="max(slip/no)", mode="correct")
+    stamp = {"on": "insert", "target": "no", "mode": "correct"}
+    desk.load(last, rule("slip", "no", value="coalesce(max(../slip/no), 0) + 1", **stamp))
+    assert desk.notices == []
+    desk.load(last, rule("slip", "no", value="../last + 1", **stamp))
+    (warning,) = desk.notices
+    assert "public.till.last, which does not yet take in the earlier rows" in warning
 
 
 def test_a_compiled_script_warns_as_it_is_applied(t):

@@ -90,7 +90,7 @@ def test_text_stays_text():
         ("closed", {"assertion": "a"}, 'already a rule "closed"'),
         ("part_cost", {"assertion": "a"}, 'already a rule "part_cost"'),
         (" ", {"assertion": "a"}, "needs an id"),
-        ("x", {"assertion": "a / 2"}, '^rule "x": .*write "div"'),
+        ("x", {"assertion": "a / (b + c)"}, '^rule "x": .*write "div"'),
         ("x", {"value": "1"}, 'needs a "target"'),
         ("x", {"target": "a", "value": "1", "mode": "fix"}, 'unknown mode "fix"'),
         ("x", {"assertion": "a", "message": "\x07"}, "U\\+0007"),

@@ -79,7 +79,7 @@ def test_sql_habits_that_work(billing):
     ("written", "advice"),
     [
         ("amount / qty > 1", "amount div qty"),
-        ("amount / 2 > 1", "div"),
+        ("qty / 2 > 1", "div"),
         ("qty-1 > 0", "qty - 1"),
         ("OLD.qty = 1", 'needs a rule with "on"'),
         ("invoice.total > 0", "parent::invoice/total"),

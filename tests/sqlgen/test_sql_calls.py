@@ -17,6 +17,7 @@ CREATE EXTENSION citext;
 CREATE TYPE stage AS ENUM ('new', 'paid', 'done');
 CREATE DOMAIN short AS varchar(5);
 CREATE COLLATION turkish {turkish};
+CREATE COLLATION any_case {any_case};
 CREATE TABLE job (id int PRIMARY KEY, {columns}, answer text);
 CREATE TABLE task (id int PRIMARY KEY, job_id int REFERENCES job, {columns});
 CREATE FUNCTION twice(n int8, plus int DEFAULT 0) RETURNS int8 IMMUTABLE RETURN 2 * n + plus;
@@ -44,6 +45,7 @@ COLUMNS = {
     "doc jsonb": ['{"a": 1}', '{"a": 1.0, "k": {"to": "x\\"y"}}', "[1, 2]", "null"],
     "weeks int4range": ["[1,5)", "[4,)", "empty"],
     "net inet": ["10.0.0.9", "10.0.0.10", "::1"],
+    "nick varchar(9) COLLATE any_case": ["Admin", "admin", "b"],
 }
 LINES = Path(__file__).with_name("calls.txt").read_text(encoding="utf-8").splitlines()
 
@@ -53,7 +55,9 @@ def bench(request):
     with fresh_database(request.getfixturevalue(getattr(request, "param", "pg_server"))) as conn:
         has_icu = conn.execute("SELECT FROM pg_collation WHERE collprovider = 'i'").rowcount > 1
         turkish = "(provider = icu, locale = 'tr')" if has_icu else 'FROM "C"'
-        conn.execute(SCHEMA.format(columns=", ".join(COLUMNS), turkish=turkish))
+        any_case = "(provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
+        any_case = any_case if has_icu else turkish
+        conn.execute(SCHEMA.format(columns=", ".join(COLUMNS), turkish=turkish, any_case=any_case))
         rng, marks = random.Random(5), ", ".join(["%s"] * len(COLUMNS))
         for id in range(1, 41):
             job, task = ([rng.choice([None, *v]) for v in COLUMNS.values()] for _ in range(2))
