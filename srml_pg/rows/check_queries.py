@@ -135,6 +135,8 @@ class Verdicts:
         return f"{literal(fixed)}::jsonb\n || jsonb_build_object('key', {key}{pairs})"
 
     def _obstacle(self, check: Check) -> str | None:
+        if self._plan.warns and check.volatile:
+            return "warn mode calls nothing that is VOLATILE"  # It must not use up a sequence.
         if not check.table.utf8 and _looks_at_characters(check):
             return "it counts, orders or matches characters, and the database is not in UTF8"
         try:

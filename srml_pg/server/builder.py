@@ -157,7 +157,7 @@ class Group:
             checkpoint()
             peers = Plan(linked).tables
             for warns in (False, True):
-                chosen = [c for c in linked if _warns(c, members[c.ruleset]) == warns]
+                chosen = [c for c in linked if in_warn_mode(c, members[c.ruleset]) == warns]
                 for owner, own in by_owner(chosen).items():
                     # Only the plan's own rule sets may decide where its triggers look for names.
                     rows = [members[name].row for name in sorted({c.ruleset for c in own})]
@@ -255,7 +255,7 @@ def _prefix(owner: str, in_use: dict[str, str]) -> str:
     return prefix
 
 
-def _warns(check: Check, member: Member) -> bool:
+def in_warn_mode(check: Check, member: Member) -> bool:
     only_warns = isinstance(check, BoundRule) and check.rule.severity == "warning"
     return only_warns or member.row.enforcement == "warn"
 

@@ -12,7 +12,7 @@ from srml_pg.plan.privileges import missing_indexes
 from srml_pg.rules.model import Definition
 from srml_pg.rules.printer import show_rule
 from srml_pg.server import stored_rulesets, tenants
-from srml_pg.server.builder import Member, as_it_was
+from srml_pg.server.builder import Member, as_it_was, in_warn_mode
 from srml_pg.server.cancellation import interruptible
 from srml_pg.server.database import fetch, holds, query
 from srml_pg.server.errors import fail
@@ -183,6 +183,12 @@ def _advise(member: Member) -> None:
         plpy.notice(f'the rule set "{name}" has no rule or type for any table')
     for notice in binding.notices if binding and member.row.enforcement == "enforce" else ():
         plpy.notice(notice)
+    for check in binding.checks if binding and member.row.enforcement != "off" else ():
+        if check.volatile and in_warn_mode(check, member):
+            plpy.warning(
+                f'warn mode will not check the rule "{check.id}", which calls a VOLATILE function',
+                hint="Declare a function that changes nothing STABLE. For the clock, write now().",
+            )
     for statement in missing_indexes(binding.checks) if binding else ():
         plpy.notice(
             f'each write that "{name}" judges will read a whole table until you run: {statement}'

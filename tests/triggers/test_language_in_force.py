@@ -6,6 +6,7 @@ import psycopg
 import pytest
 
 from srml_pg.client.compiled import drift
+from srml_pg.errors import RuleSetError
 from srml_pg.rules.reader import read_definition
 from tests.forms import rule, rule_file, site_for
 
@@ -115,9 +116,44 @@ def test_warn_mode_uses_up_no_number(request):
     site = site_for("extension", request)
     site.run("CREATE SEQUENCE serials; CREATE TABLE note (id int PRIMARY KEY)")
     stamp = {"on": "insert", "mode": "correct", "severity": "warning"}
-    site.load(rule("note", "no", target="id", value="nextval('serials')", **stamp))
+    notices = []
+    site.conn.add_notice_handler(lambda notice: notices.append(notice.message_primary))
+    site.load(
+        rule("note", "no", target="id", value="nextval('serials')", **stamp),
+        rule("note", "low", on="insert", check="id < nextval('serials')", severity="warning"),
+    )
+    assert [each.partition(", which")[0] for each in notices] == [
+        f'warn mode will not check the rule "{id}"' for id in ("no", "low")
+    ]
     assert site.value("INSERT INTO note VALUES (5) RETURNING id") == 5
     assert not site.value("SELECT is_called FROM serials")
+
+
+def test_a_column_names_one_of_two_trees(site):
+    site.run("""CREATE TABLE staff (id int PRIMARY KEY, boss_id int REFERENCES staff,
+                                    buddy_id int REFERENCES staff, team int)""")
+    with pytest.raises((psycopg.Error, RuleSetError)) as caught:
+        site.load(rule("staff", "r", check="not(id = ancestor::staff/id)"))
+    assert "ancestor::b" in (caught.value.hint if site.compiled else caught.value.diag.message_hint)
+    site.load(
+        rule("staff", "r", check="not(id = ancestor::boss_id/id)"),
+        rule("staff", "team", target="team", value="count(descendant::boss_id)", mode="correct"),
+    )
+    site.run("INSERT INTO staff VALUES (1, NULL, 3), (2, 1, 1), (3, 2, 2)")
+    assert site.rows("SELECT team FROM staff ORDER BY id") == [(2,), (1,), (0,)]
+    assert site.refused("UPDATE staff SET boss_id = 3 WHERE id = 1")[0]["rule"] == "r"
+
+
+def test_a_rule_holds_on_to_its_collation(site):
+    site.run('CREATE COLLATION bytes FROM "C"; CREATE TABLE word (s text)')
+    site.load(rule("word", "r", check="s < 'a' COLLATE bytes"))
+    with pytest.raises(psycopg.errors.DependentObjectsStillExist):
+        site.run("DROP COLLATION bytes")
+    if not site.compiled:
+        with pytest.raises(psycopg.errors.DependentObjectsStillExist):
+            site.run("ALTER COLLATION bytes RENAME TO octets")
+    site.run("INSERT INTO word VALUES ('B')")
+    assert site.refused("INSERT INTO word VALUES ('b')")[0]["rule"] == "r"
 
 
 def test_corrections_into_postgresqls_own_types_settle(site):
