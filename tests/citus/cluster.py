@@ -51,6 +51,11 @@ def node(settings=None):
             conn.execute(
                 SQL("ALTER SYSTEM SET citus.local_hostname = {}").format(Literal(server.host))
             )
+            # Newer servers decode only by listed plugins. A split beside writers needs Citus's.
+            if conn.execute("SELECT current_setting('output_plugin_libraries', true)").fetchone()[
+                0
+            ]:
+                conn.execute("ALTER SYSTEM SET output_plugin_libraries = pgoutput, citus")
             conn.execute("SELECT pg_reload_conf()")
             while conn.execute("SHOW citus.local_hostname").fetchone() != (server.host,):
                 conn.execute("SELECT pg_sleep(0.01)")

@@ -91,7 +91,7 @@ def move(site, tenant, mode, target=None):
 
 
 @contextmanager
-def busy_writers(site):
+def busy_writers(site, *also_expected):
     """Seeded writers at each node and level. Gives a list with an item for each commit."""
     stop, commits = threading.Event(), []
 
@@ -114,7 +114,7 @@ def busy_writers(site):
             except psycopg.Error as error:
                 conn.execute("ROLLBACK")
                 # A snapshot from before a move finds the shards empty, foreign keys included.
-                assert error.sqlstate in {"40001", "40P01", "23503"}, error
+                assert error.sqlstate in {"40001", "40P01", "23503", *also_expected}, error
 
     with ThreadPoolExecutor(4) as pool:
         writers = [(None, "RC"), (0, "RR"), (1, "RC"), (None, "S")]
@@ -144,12 +144,8 @@ def test_totals_stay_right_while_shards_move_under_writers(citus, mode):
         citus.run("SELECT pg_sleep(2)")
     assert len(commits) > so_far > 0
     assert citus.value(WRONG) == 0
-    assert (
-        citus.value(
-            "SELECT count(*) FROM line JOIN product p ON p.id = product_id WHERE amount <> price"
-        )
-        == 0
-    )
+    stale = "SELECT count(*) FROM line JOIN product p ON p.id = product_id WHERE amount <> price"
+    assert citus.value(stale) == 0
     citus.run("TRUNCATE line")
     assert citus.value(WRONG) == 0
     citus.admin.execute("CALL citus_cleanup_orphaned_resources()")
@@ -246,4 +242,24 @@ def test_after_a_split_the_new_shards_wait_for_the_script(citus):
     assert drift(citus.conn, "rules", definition) == []
     for tenant in TENANTS:
         citus.run(add(tenant, 1))
+    assert citus.value(WRONG) == 0
+
+
+def test_totals_stay_right_while_a_shard_is_split_under_writers(citus):
+    amount = rule("line", "amount", target="amount", value="product_id", mode="correct")
+    rules = [amount, TOTAL, BALANCE, DEFERRED_CAP]
+    set_up(citus, *rules)
+    # With or without rules, Citus hangs if rows are updated and a new shard stays on the same node.
+    split = """
+        SELECT citus_split_shard_by_split_points(shardid,
+            ARRAY[hashint4(1)::text], ARRAY[nodeid, nodeid], 'auto')
+        FROM (SELECT %s::int8) AS s(shardid), pg_dist_node WHERE groupid <> 0 AND nodename <> %s"""
+    citus.admin.execute("SET statement_timeout = '60s'")
+    with busy_writers(citus, "55000") as commits:
+        citus.admin.execute(split, placement(citus, 1))
+    assert commits
+    assert citus.value(WRONG) == 0
+    citus.admin.execute("CALL citus_cleanup_orphaned_resources()")
+    citus.load(*rules)
+    citus.run(add(1, 0, product=1))
     assert citus.value(WRONG) == 0
