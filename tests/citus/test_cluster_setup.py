@@ -39,7 +39,7 @@ def test_the_script_is_applied_checked_replaced_and_removed(citus):
     assert drift(citus.conn, "rules", definition(*rules)) == []
     schema, name = citus.rows(
         "SELECT pronamespace::regnamespace, proname FROM pg_proc"
-        " WHERE proname ~ '^srml.*_update_' LIMIT 1"
+        " WHERE proname ~ '^srml.*_update' LIMIT 1"
     )[0]
     citus.run(f"DROP FUNCTION {schema}.{name}")
     assert drift(citus.conn, "rules", definition(*rules)) == [

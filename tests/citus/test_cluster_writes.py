@@ -104,6 +104,16 @@ def test_truncate_is_judged_once_all_its_tables_are_empty(citus, entry):
     assert citus.value("SELECT count(*) FROM invoice") == 0
 
 
+def test_truncate_of_a_table_with_a_generated_column(citus, entry):
+    set_up(citus, TOTAL)
+    citus.run("ALTER TABLE line ADD twice numeric GENERATED ALWAYS AS (amount * 2) STORED")
+    citus.load(rule("invoice", "total", target="total", value="sum(line/twice)", mode="correct"))
+    citus.run(EVERY_TENANT.format(1))
+    assert citus.value("SELECT sum(total) FROM invoice") == 48
+    citus.through(entry).execute("TRUNCATE line")
+    assert citus.value("SELECT sum(total) FROM invoice") == 0
+
+
 def test_truncating_a_reference_table(citus, entry):
     citus.run("CREATE TABLE unit (name text); SELECT create_reference_table('unit')")
     set_up(citus, PRICE, TOTAL, rule("unit", "base", check="name != 'kg'", on="delete"))
@@ -230,7 +240,7 @@ def commands_sent(conn, statement):
 def test_the_scan_for_violations_is_one_task_for_each_shard(citus):
     set_up(citus, CAP)
     sent = commands_sent(citus.through(None), "SELECT * FROM srml_rules_violations()")
-    assert len([text for text, _ in sent if "_scan_" in text]) == 4
+    assert len([text for text, _ in sent if "_scan" in text]) == 4
 
 
 def test_a_write_for_one_tenant_reaches_one_node(citus):

@@ -127,7 +127,7 @@ def test_each_group_is_scanned_for_violations(node):
     node.write(1, add(1, 1001))
     node.load(CAP)
     scan = node.value(
-        "SELECT proname FROM pg_proc WHERE proname ~ '_scan_' AND proargnames[1] = 'shard'"
+        "SELECT proname FROM pg_proc WHERE proname ~ '_scan' AND proargnames[1] = 'shard'"
     )
     found = [node.value(f"SELECT {scan}(%s)::json", (shard,)) for shard in node.shards["invoice"]]
     assert found[0] is None
@@ -167,6 +167,22 @@ def test_no_write_passes_once_a_table_is_distributed_otherwise(node):
             node.run(f"{statement}; {write}")
 
 
+def test_a_write_to_a_shard_locks_no_whole_table(node):
+    """Citus may hold those for the same transaction, through another connection."""
+    twice = "ADD twice numeric GENERATED ALWAYS AS (amount * 2) STORED"
+    for table in ("line", *node.shards["line"]):
+        node.run(f"ALTER TABLE {table} {twice}")
+    node.load(rule("invoice", "total", target="total", value="sum(line/twice)", mode="correct"))
+    holder = node.connect(node.admin.info.user)
+    with holder.transaction():
+        holder.execute("LOCK line, invoice")
+        node.write(1, f"SET lock_timeout = '1s'; {add(1, 4)}")
+    assert node.in_each_group("SELECT sum(total) FROM invoice") == [0, 8]
+    node.run("ALTER TABLE line ALTER twice DROP EXPRESSION")
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="column twice AS"):
+        node.write(1, add(1, 4))
+
+
 def test_a_function_may_have_the_name_of_a_table(node):
     node.run("CREATE FUNCTION line(n numeric) RETURNS bool IMMUTABLE RETURN n < 100")
     node.load(rule("invoice", "small", check="public.line(sum(line/amount))"))
@@ -179,7 +195,7 @@ def test_drift_and_removal(node):
     Site.load(node, TOTAL)
     assert drift(node.conn, "rules", definition) == []
     name = node.value(
-        "SELECT oid::regproc::text FROM pg_proc WHERE proname ~ '^srml.*_forget_' LIMIT 1"
+        "SELECT oid::regproc::text FROM pg_proc WHERE proname ~ '^srml.*_forget' LIMIT 1"
     )
     node.run(f"ALTER FUNCTION {name} SECURITY DEFINER")
     assert drift(node.conn, "rules", definition) == [f"function {name} is stale"]

@@ -54,7 +54,7 @@ def bookkeeping(site):
     """How many rows the generated tables hold."""
     tables = site.admin.execute(
         "SELECT oid::regclass::text FROM pg_class WHERE relkind = 'r'"
-        " AND (relpersistence = 'u' OR relname ~ '^srml_.*_(locks|queue)_')"  # Logged on Citus.
+        " AND (relpersistence = 'u' OR relname ~ '^srml_.*_(locks|queue)')"  # Logged on Citus.
     ).fetchall()
     assert tables
     return sum(site.admin.execute(f"SELECT count(*) FROM {t}").fetchone()[0] for (t,) in tables)

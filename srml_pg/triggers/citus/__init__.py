@@ -11,6 +11,7 @@ the same functions as any other database, with its shards' names in place of the
 - `bookkeeping` distributes the locks and queues, so that they move with their group.
 - `signals` passes on to the groups what Citus does not, such as TRUNCATE's triggers.
 - `violations` scans the groups in parallel.
+- `worker_guard` fits the schema guard to what a worker knows of the tables.
 
 `groups` puts these together with a few `helpers`, and `script` adds what Citus needs around them.
 """

@@ -11,8 +11,8 @@ from srml_pg.errors import RuleSetError
 from srml_pg.plan.catalog import Fetch
 from srml_pg.plan.distribution import Layout
 from srml_pg.plan.quoting import dollar_quoted, literal, regclass
-from srml_pg.triggers.citus import bookkeeping, helpers, routing, signals, violations
-from srml_pg.triggers.citus.copies import Copies, escaped, head, replaced, rewritten
+from srml_pg.triggers.citus import bookkeeping, helpers, routing, signals, violations, worker_guard
+from srml_pg.triggers.citus.copies import Copies, escaped, head
 from srml_pg.triggers.objects import Form, Generated
 from srml_pg.triggers.unit import Unit
 
@@ -141,7 +141,7 @@ def _routed(
         name = form.qualified(made.name)
         tables = [trigger.on for trigger in triggers if trigger.call.startswith(f"{name}(")]
         if made.name == form.helpers + "require_schema":
-            yield _guard_for_workers(form, made)
+            yield worker_guard.for_workers(form, made)
         elif name not in copies.functions or made.name in wrapped_helpers:
             yield made
         elif tables:
@@ -149,19 +149,6 @@ def _routed(
             yield routing.route(unit, copies, made, references.get(tables[0]))
         else:
             copies.add(made.name, head(made), helpers.with_cluster_ids(form, made).body or "")
-
-
-def _guard_for_workers(form: Form, made: Generated) -> Generated:
-    """On a worker the schema guard looks at Citus's empty stand-in for each table. No foreign key
-    is marked as validated there. And it must not lock one: the same transaction may hold it
-    through another connection. It also checks how the tables are distributed."""
-    body, locks = re.subn(
-        r"EXECUTE\s+format\('LOCK ONLY .*?;", "NULL;", made.body or "", flags=re.DOTALL
-    )
-    assert locks == 1
-    body = replaced(body, lambda token: "true" if token == "convalidated" else token)
-    body = f"\nBEGIN\nPERFORM {form.helper('require_layout')}();{body.rstrip()};\nEND\n"
-    return rewritten(form, made, head(made), body)
 
 
 def _path(copies: Copies, fetch: Fetch) -> Generated:
