@@ -23,6 +23,7 @@ from benchmarks.workloads import rule_file
 from srml_pg.client.throwaway import throwaway_server
 
 _COLUMNS = (DELTA_TRIGGER, *FORMS)
+_GUARDED = "The same, guarded"
 
 _BALANCE = '<rule id="balance" target="balance" value="sum(entry/amount)" mode="correct"/>'
 _BALANCES = "SELECT sum(balance), sum(balance * id) FROM account"
@@ -80,6 +81,33 @@ def delta_trigger(child: str, amount: str, *parents: tuple[str, str, str, str]) 
         END $$;
         CREATE TRIGGER add_difference AFTER INSERT OR UPDATE OR DELETE ON {child}
         FOR EACH ROW EXECUTE FUNCTION add_difference()"""
+
+
+def guarded_inserts(child: str, amount: str, *parents: tuple[str, str, str, str]) -> str:
+    """The least that also refuses a direct UPDATE of a total, written for inserts alone: a copy of
+    each total that only the owner can write, and a row trigger that compares the parent with it."""
+    definer = "LANGUAGE plpgsql SECURITY DEFINER SET search_path = public, pg_temp"
+    guards = steps = ""
+    for table, total, key, link in parents:
+        guards += f"""
+            CREATE UNLOGGED TABLE {table}_kept AS SELECT {key}, {total} FROM {table};
+            ALTER TABLE {table}_kept ADD PRIMARY KEY ({key});
+            CREATE FUNCTION {table}_guard() RETURNS trigger {definer} AS $$
+            BEGIN
+                PERFORM FROM {table}_kept WHERE {key} = NEW.{key} AND {total} = NEW.{total};
+                IF NOT FOUND THEN RAISE check_violation; END IF;
+                RETURN NULL;
+            END $$;
+            CREATE TRIGGER guard AFTER UPDATE ON {table}
+            FOR EACH ROW EXECUTE FUNCTION {table}_guard();"""
+        steps += f"""
+            PERFORM FROM {table} WHERE {key} = NEW.{link} FOR NO KEY UPDATE;
+            UPDATE {table}_kept SET {total} = {total} + NEW.{amount} WHERE {key} = NEW.{link};
+            UPDATE {table} SET {total} = {total} + NEW.{amount} WHERE {key} = NEW.{link};"""
+    return f"""{guards}
+        CREATE FUNCTION add_row() RETURNS trigger {definer} AS $$
+        BEGIN {steps} RETURN NULL; END $$;
+        CREATE TRIGGER add_row AFTER INSERT ON {child} FOR EACH ROW EXECUTE FUNCTION add_row()"""
 
 
 _DELTA = delta_trigger("entry", "amount", ("account", "balance", "id", "account_id"))
@@ -203,7 +231,10 @@ def _pgbench_sides(run: Run) -> tuple[list[Side], str]:
         parents.append((table, total, key, key))
         script += f"\\set {key} random(1, {counts[c]})\n"
     script += "INSERT INTO pgbench_history VALUES (:tid, :bid, :aid, :delta, CURRENT_TIMESTAMP);"
-    peers = {DELTA_TRIGGER: delta_trigger("pgbench_history", "delta", *parents)}
+    peers = {
+        DELTA_TRIGGER: delta_trigger("pgbench_history", "delta", *parents),
+        _GUARDED: guarded_inserts("pgbench_history", "delta", *parents),
+    }
     return _vacuumed(run.sides(f"{tables} ANALYZE", rule_file(**rules), peers)), script
 
 
@@ -218,9 +249,10 @@ def pgbench(run: Run) -> Rows:
         seconds = in_turns(
             sides, run.rounds, "SELECT", lambda side: side.pgbench(script, 4, count), result
         )
-        return relative(f"{count:,}, {name}", seconds, _COLUMNS)
+        return relative(f"{count:,}, {name}", seconds, columns)
 
-    yield ["Transactions of 4 clients", *_COLUMNS]
+    columns = (DELTA_TRIGGER, _GUARDED, *FORMS)
+    yield ["Transactions of 4 clients", *columns]
     # Enough of them that the first few of each connection, which compile and plan, hardly count.
     yield measure("`fsync=off`", run, run.size(20_000))
     with throwaway_server(settings=SETTINGS | {"fsync": "on", "full_page_writes": "on"}) as server:

@@ -34,7 +34,7 @@ COMMENT ON FUNCTION srml._slot IS 'Which of a key''s lock rows this transaction 
 
 CREATE OR REPLACE FUNCTION srml._has_row_security(relation regclass) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE
-AS $$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation); END $$;
+AS $$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation::oid); END $$;
 COMMENT ON FUNCTION srml._has_row_security IS 'IMMUTABLE, so that it is asked once per plan';
 
 CREATE OR REPLACE FUNCTION srml._require_current(rules regproc, relations regclass[]) RETURNS void
@@ -63,7 +63,7 @@ DECLARE
     stale boolean := EXISTS (
         SELECT FROM pg_snapshot_xip(snapshot) AS x WHERE pg_xact_status(x) = 'committed');
 BEGIN
-    IF pg_relation_size(relation) = 0 AND NOT EXISTS (
+    IF current_setting('transaction_isolation') ~ 'committed' OR pg_relation_size(relation) = 0 AND NOT EXISTS (
         SELECT FROM pg_partition_tree(relation) AS p WHERE pg_relation_size(p.relid) > 0) THEN
         RETURN;
     END IF;
@@ -130,7 +130,7 @@ BEGIN
     IF violations IS NOT NULL THEN
         PERFORM srml._refuse(violations);
     END IF;
-    PERFORM set_config('srml.under_way', under_way || '* ', true);
+    PERFORM set_config('srml.under_way', under_way || '*', true);
     LOOP
         queued := nullif(current_setting('srml.queued', true), '');
         trigger_name := (SELECT key FROM jsonb_each(queued) WHERE under_way !~ (value ->> 2)

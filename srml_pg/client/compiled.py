@@ -30,7 +30,7 @@ from srml_pg.triggers.citus.groups import Groups, distribute, form_for
 from srml_pg.triggers.generate import generate
 from srml_pg.triggers.installed import differences
 from srml_pg.triggers.objects import Form, Generated
-from srml_pg.triggers.plpgsql import printable, wrapped
+from srml_pg.triggers.plpgsql import comment, printable, wrapped
 from srml_pg.triggers.standalone import add_anchors, add_violations_function, forbid_parents
 from srml_pg.triggers.unit import Unit
 
@@ -84,8 +84,7 @@ def compile_with(
         + frame.removal(frame.replaced(fetch, form.schema, plan.tables), with_citus=with_citus),
     ]
     creation = [
-        # Without OR REPLACE, a function of the user's that has one of our names is safe.
-        *(made.create.replace("CREATE OR REPLACE", "CREATE", 1) for made in objects.generated),
+        *map(_explained, objects.generated),
         *schema_guard.after_creation(unit),
         "-- Gives it all to the tables' owner, and closes tables and privileged functions.\n"
         + frame.hand_over(form.schema, plan.tables[0]),
@@ -218,6 +217,13 @@ def _add_runtime(unit: Unit) -> None:
         text = "".join([*callers, *(helpers[name].create for name in used)])
         used |= {name for name in helpers if form.helper(name) in text}
     objects.add_first([made for name, made in helpers.items() if name in used])
+
+
+def _explained(made: Generated) -> str:
+    # Without OR REPLACE, a function of the user's that has one of our names is safe.
+    create = made.create.replace("CREATE OR REPLACE", "CREATE", 1)
+    is_plain = made.kind == "TYPE" or (made.body or "").startswith("\n--")
+    return create if is_plain else f"{comment(made.comment + '.')}\n{create}"
 
 
 def _script(statements: list[str], transaction: bool, first: Sequence[str] = ()) -> str:

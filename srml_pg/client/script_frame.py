@@ -23,9 +23,6 @@ from srml_pg.triggers.plpgsql import wrapped
 TAG = "srml-pg rule set "
 """Starts the comment on each object. Version 0.1 made no manifest, and is found by this."""
 
-_HASHED = "^.*_(?=[0-9a-f]{8}$)"
-"""What a manifest leaves out of a name that ends in a hash."""
-
 _OFF_PATH = "(off_path)"
 """In a manifest: the rule file names its schemas, so the search path cannot be asked for them."""
 
@@ -35,7 +32,7 @@ _OBJECTS = """SELECT c.*, replace(o.type, 'composite ', '') AS type, o.identity 
     SELECT tableoid, oid, relname, relnamespace, reltype, relacl, relkind <> 'c' FROM pg_class
   ) c(catalog, id, name, home, row, acl, closed), pg_identify_object(catalog, id, 0) o
   WHERE home = ANY (homes) AND starts_with(c.name, {prefix}) AND (
-    (home, regexp_replace(substr(c.name, {start}), '{hashed}', '')) IN (SELECT pronamespace,
+    (home, substr(c.name, {start})) IN (SELECT pronamespace,
     regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = {manifest}) IS TRUE{legacy})"""  # noqa: E501
 
 _LEGACY = "\n    OR starts_with(concat(obj_description(id), obj_description(row)), {tag})"
@@ -86,7 +83,10 @@ _HOMES_BY_PATH = """coalesce(
 _ELSEWHERE = """
   IF homes = '{{}}' AND EXISTS ({all}) THEN
     RAISE WARNING 'nothing was removed: no schema on the search path has this rule set';
-  END IF;"""
+  ELSIF cardinality(homes) > 1 THEN
+    RAISE invalid_schema_name USING MESSAGE = 'several schemas have this rule set, and none is on the search path',
+      HINT = 'Put the one that is meant on the search path.';
+  END IF;"""  # noqa: E501
 
 _GUARDED = """
 WITH homes AS (SELECT ARRAY({all}) AS homes)
@@ -111,11 +111,9 @@ class Frame:
 
     def add_manifest(self, objects: Objects, *, on_path: bool) -> None:
         names = [made.name for made in objects.generated] + [self._manifest]
-        marks = [
-            re.sub(f"(?s){_HASHED}", "", name.removeprefix(f"{self.prefix}_")) for name in names
-        ]
-        body = f"\n/* {' '.join(marks + [_OFF_PATH] * (not on_path))} */\n"
-        note = "Lists the objects, by their names or by the hashes at their ends"
+        marks = [name.removeprefix(f"{self.prefix}_") for name in names]
+        marks += [f"({objects.fingerprint})"] + [_OFF_PATH] * (not on_path)
+        body, note = f"\n/* {' '.join(marks)} */\n", "Lists the objects, for the next script"
         objects.function(self._manifest, "() RETURNS void", [], body, note, language="sql")
 
     def removal(self, schemas: Sequence[str], *, with_citus: bool) -> str:
@@ -147,8 +145,8 @@ class Frame:
         return sorted(((schema, name), what) for schema, name, what in rows)
 
     def replaced(self, fetch: Fetch, home: str, tables: Sequence[Table]) -> list[str]:
-        """The schemas whose objects a script in `home` replaces: that one, and any from which the
-        tables have all moved away. Another tenant's are never among them."""
+        """The schemas whose objects a script in `home` replaces: that one, any that guards just
+        the same tables, and any from which its tables have all moved away."""
         query = _GUARDED.format(
             all=self._all, objects=self._objects(), prefix=literal(f"{self.prefix}_")
         )
@@ -164,7 +162,15 @@ class Frame:
                     hint="Put the tenant's schema first on the search path, or give each tenant's"
                     " rule set a name of its own. To move the rule set, remove it first.",
                 )
-        return [home, *sorted(s for s, its in guarded.items() if s != home and its <= own)]
+        others = {s: its for s, its in sorted(guarded.items()) if s != home and its <= own}
+        for schema, its in others.items():
+            if names := sorted(name for where, name in its if where == schema and its != own):
+                raise RuleSetError(
+                    f'the schema {schema} has a rule set "{self.name}" too, which guards'
+                    f" {schema}.{names[0]} as this script would",
+                    hint="Give this rule set a name of its own, or remove the other first.",
+                )
+        return [home, *others]
 
     def _removal(self, homes: str, warning: str) -> str:
         objects, rounds = self._objects(), 2 * MAX_DEPTH + 2
@@ -175,7 +181,6 @@ class Frame:
             prefix=literal(f"{self.prefix}_"),
             manifest=literal(self._manifest),
             start=len(self.prefix) + 2,
-            hashed=_HASHED,
             legacy=_LEGACY.format(tag=self._tag) * legacy,
         )
 

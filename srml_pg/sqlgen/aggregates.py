@@ -18,7 +18,16 @@ from srml_pg.sqlgen.operators import numeric_operand
 from srml_pg.sqlgen.query import Query
 from srml_pg.sqlgen.relatives import COUNT, MOST_ROWS, distinct_on
 from srml_pg.sqlgen.sequences import added, count, uniform, values
-from srml_pg.sqlgen.sets import Many, Part, order_by, prepared, reduced, totalled, value_of
+from srml_pg.sqlgen.sets import (
+    Many,
+    Part,
+    kept_total,
+    order_by,
+    prepared,
+    reduced,
+    totalled,
+    value_of,
+)
 from srml_pg.sqlgen.terms import ABSENT, Single, Term, after, choose, folded, lift, merged, settled
 from srml_pg.sqlgen.text_casts import parsed
 
@@ -31,7 +40,7 @@ def total(query: Query, parts: Sequence[Part]) -> Term:
 
 
 def _sum(query: Query, part: Part) -> Term:
-    """Absent, where there is nothing to add."""
+    """It may be absent where there is nothing to add."""
     if not isinstance(part, Many):
         return numeric_operand(value_of(part))
     many = part.of(numeric_operand(value_of(part.item)))
@@ -41,7 +50,9 @@ def _sum(query: Query, part: Part) -> Term:
     size = Size(item.size.limit * MOST_ROWS, item.size.scale)
     if item.size.type in ("int2", "int4"):
         size = Size(2**63, type="int8")
-    sql, faults = totalled(query, many, "sum", size.type, item.sql)
+    if kept := kept_total(query, many, "sum", size.type, item.sql):
+        return Term(Kind.NUMBER, *kept, size=size)  # A running total starts at zero.
+    (sql,), faults = reduced(query, many, ["sum({v})"], v=item.sql)
     return Term(Kind.NUMBER, sql, faults, nulls=(sql,), size=size)
 
 

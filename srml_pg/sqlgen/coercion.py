@@ -81,6 +81,8 @@ class Place:
         value, outside = cast(term, "numeric"), special
         if size.unbounded or size.limit >= high:
             outside = any_of(infix(value, "<=", number(low)), infix(value, ">=", number(high)))
+            if low == high.copy_negate():
+                outside = infix(f"abs({value})", ">=", number(high))
         misfit = fault(all_of(outside, new), DOES_NOT_FIT)
         if size.unbounded or size.scale > wanted.scale:
             sql = f"round({value}, {number(wanted.scale)})"

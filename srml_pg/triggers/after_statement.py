@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
@@ -72,8 +71,7 @@ def rejudge(unit: Unit, body: Body, table: Table) -> None:
 def require_all_rows(unit: Unit, body: Body, relation: str) -> None:
     """A scan of a whole table must not miss rows that are newer than the snapshot."""
     if not unit.plan.warns:
-        with body.when(locks.OLD_SNAPSHOT):
-            body.add(f"PERFORM {unit.form.helper('require_fresh')}({literal(relation)});")
+        body.add(f"PERFORM {unit.form.helper('require_fresh')}({literal(relation)});")
 
 
 def _refuse_reused_keys(unit: Unit, body: Body, changes: Changes) -> None:
@@ -82,7 +80,7 @@ def _refuse_reused_keys(unit: Unit, body: Body, changes: Changes) -> None:
     named += [table.identity] * bool(verdicts.on_stored_rows(unit, table))
     for columns in () if unit.plan.warns else dict.fromkeys(filter(None, named)):
         type, events = unit.key_type(table, columns), ["insert", "update"]
-        keys = changes.keys(columns, columns, type, events, old_snapshot_only=True)
+        keys = changes.keys(columns, columns, type, events, old_snapshot_only=True, name="claimed")
         with body.when(keys.present):
             locks.claim(unit, body, table, keys)
 
@@ -102,7 +100,7 @@ def _forget_keys(unit: Unit, body: Body, changes: Changes) -> None:
         for table, columns in lock.holders:
             if table == changes.table:
                 type = unit.key_type(lock.table, lock.key)
-                keys = changes.keys(columns, columns, type, ["update", "delete"])
+                keys = changes.keys(columns, columns, type, ["update", "delete"], name="freed")
                 with body.when(keys.present):
                     locks.forget(unit, body, lock, keys)
 
@@ -124,15 +122,19 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
     for table in tables:
         own = [rule for rule in correcting if rule.table == table]
         keys = spread.union(woken[rule].keys for rule in own)
-        with _unless_held_row_passes(unit, body, keys, own, woken, only_written=True) as row:
-            locked, checks = all(woken[rule].locked for rule in own), _among(unit, own, woken)
-            # The corrections of an earlier table may have changed the totals since they were read.
-            flat = totals.is_flat(unit, own[0], corrections.flat_lock(unit, table))
-            sources = {source.table for rule in own for source in unit.plan.feeding(rule)}
-            row = row if flat and sources.isdisjoint(tables[: tables.index(table)]) else "NULL"
-            correct = corrections.call(
-                unit, table, keys.sql, checks, locked=locked, may_wait="true", held=row
-            )
+        locked, checks = all(woken[rule].locked for rule in own), _among(unit, own, woken)
+        quick = _if_written_row_passes(unit, own, woken)
+        # The corrections of an earlier table may have changed the totals since they were read.
+        sources = {source.table for rule in own for source in unit.plan.feeding(rule)}
+        if (held := _held(own, woken)) and sources.isdisjoint(tables[: tables.index(table)]):
+            when = {
+                r: "true" if woken[r].keys == keys else f"({woken[r].keys.present})" for r in own
+            }
+            quick = corrections.on_held_row(unit, held, keys.sql, when)
+        correct = corrections.call(unit, table, keys.sql, checks, locked=locked, may_wait="true")
+        if quick:
+            correct = f"coalesce({quick},\n  {correct})"
+        with body.when_still(keys.present):
             if at_once:
                 with body.when(f"NOT {correct}"):
                     judge_unsettled(own, lambda _: None)
@@ -151,39 +153,26 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
         judge_unsettled(correcting, lambda table: f"NOT {_settled(unit, body, table)}")
     others = [check for check in woken if check not in (*correcting, *deferred)]
     for table, keys, group in _by_keys(others, woken):
-        with _unless_held_row_passes(unit, body, keys, group, woken):
+        quick = _if_written_row_passes(unit, group, woken)
+        if held := _held(group, woken):
+            quick = one_parent.held_row_passes(unit, held, group)
+        with body.when_still(keys.present), body.when(quick and f"{quick} IS NOT TRUE"):
             _judge(unit, body, table, keys, group)
 
 
-@contextmanager
-def _unless_held_row_passes(
-    unit: Unit,
-    body: Body,
-    keys: Keys,
-    checks: Sequence[Check],
-    woken: dict[Check, Woken],
-    only_written: bool = False,
-) -> Iterator[str]:
-    """Runs what is inside if there are `keys`, unless they are one row that is at hand with its
-    totals and keeps the checks. That row may be out of date, but then a later write has judged
-    it again. Gives the row's variable, or NULL.
+def _held(checks: Sequence[Check], woken: dict[Check, Woken]) -> str | None:
+    """The variable that has all that the checks need, if they are woken for just one row."""
+    held, *others = {woken[check].held for check in checks}
+    return None if others else held
 
-    With `only_written`, a row whose children have changed is not tried, since it seldom passes.
-    """
-    sources = {woken[check].held for check in checks}
-    source = sources.pop() if len(sources) == 1 else None
-    with body.when(keys.present):
-        if not source or (only_written and source[1].isidentifier()):
-            yield source[1] if source else "NULL"
-            return
-        lock, row = source
-        if not row.isidentifier():
-            variable = body.variable("held", one_parent.held_type(unit, lock))
-            body.add(f"{variable} := {row};")
-            row = variable
-        holds = one_parent.calls_on(unit, row).holds(checks)
-        with body.when(f"({row}.totals).children IS NULL OR NOT {holds}"):
-            yield row
+
+def _if_written_row_passes(
+    unit: Unit, checks: Sequence[Check], woken: dict[Check, Woken]
+) -> str | None:
+    written, *others = {woken[check].written for check in checks}
+    if others or not written:
+        return None
+    return one_parent.written_row_passes(unit, *written, checks)
 
 
 def _settled(unit: Unit, body: Body, table: Table) -> str:

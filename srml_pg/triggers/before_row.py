@@ -10,7 +10,7 @@ from srml_pg.engine.corrections import MAX_PASSES
 from srml_pg.plan.checks import BoundRule, Hop
 from srml_pg.plan.plan import by_name, first_hops, rereads_target
 from srml_pg.plan.quoting import literal
-from srml_pg.plan.tables import Table
+from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
 from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.triggers import corrections, locks, log, queue, readers, schema_guard, stamps, verdicts
@@ -35,7 +35,26 @@ def add_trigger(unit: Unit, table: Table) -> None:
         )
         on = (table.schema, table.name)
         timing = "BEFORE INSERT OR UPDATE" + " OR DELETE" * writer.may_move
+        if all(_has_no_inputs(rule) for rule in rules):
+            # Our own UPDATE would find nothing to do here, and a condition costs less than a call.
+            outermost = "FOR EACH ROW WHEN (pg_catalog.pg_trigger_depth() = 0)"
+            unit.objects.trigger(on, "before_update", "BEFORE UPDATE", outermost, f"{function}()")
+            timing = "BEFORE INSERT"
         unit.objects.trigger(on, "before", timing, "FOR EACH ROW", f"{function}()")
+
+
+def _referred(rule: BoundRule) -> set[Column]:
+    """The columns of its row to which the foreign keys of its children refer."""
+    return {c for hop in first_hops(rule) if not hop.up and hop.link.constraint for c in hop.near}
+
+
+def _inputs(rule: BoundRule) -> set[Column]:
+    """The other columns of its row from which it is computed."""
+    return {c for c in rule.reads[()] if c != rule.target and not c.generated} - _referred(rule)
+
+
+def _has_no_inputs(rule: BoundRule) -> bool:
+    return not (rule.on or rule.local or _inputs(rule))
 
 
 class _Corrector:
@@ -115,17 +134,13 @@ class _Corrector:
         if rule.local:
             return None
         assert rule.target
-        inputs = unit.differ(
-            (c for c in rule.reads[()] if c != rule.target and not c.generated), "NEW", "OLD"
-        )
         # Inside a trigger, a new target alone is nearly always our own UPDATE, already computed.
-        target = f"(pg_trigger_depth() = 1 AND {unit.differ([rule.target], 'NEW', 'OLD')})"
-        # The children of a new key have not followed it yet.
-        referred = [
-            c for hop in first_hops(rule) if not hop.up and hop.link.constraint for c in hop.near
-        ]
-        steady = f" AND NOT {unit.differ(referred, 'NEW', 'OLD')}" if referred else ""
-        return f"TG_OP = 'INSERT' OR (({inputs} OR {target}){steady})"
+        changed = f"(pg_trigger_depth() = 1 AND {unit.differ([rule.target], 'NEW', 'OLD')})"
+        if inputs := _inputs(rule):
+            changed = f"({unit.differ(inputs, 'NEW', 'OLD')} OR {changed})"
+        if referred := _referred(rule):  # The children of a new key have not followed it yet.
+            changed += f" AND NOT {unit.differ(referred, 'NEW', 'OLD')}"
+        return f"TG_OP = 'INSERT' OR {changed}"
 
     def _with_generated(self, rule: BoundRule) -> str:
         """The alias of the row. PostgreSQL fills generated columns only after this trigger."""

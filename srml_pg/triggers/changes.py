@@ -56,8 +56,9 @@ class _Wanted:
     key: Columns
     of_one: Callable[[list[tuple[str, str]]], str]
     """Gives its value from the alias and the sign of each version of one row that kept `key`."""
-    of_many: Callable[[str, str], str]
-    """Gives a query for it from a FROM item `r`, and SQL for the sign of a version there."""
+    of_many: str | Callable[[str, str], str]
+    """An aggregate over the rows `r`. Or what gives a query for it from a FROM item `r` with its
+    WHERE clause, and SQL for the sign of a version there."""
     only_if: str | None = None
 
 
@@ -69,14 +70,17 @@ class Changes:
         self._body = body
         self._gap = body.gap()
         self._wanted: dict[object, _Wanted] = {}
-        self._versions: str | None = None
+        self._versions: dict[str, str] = {}
 
-    def one_row(self) -> str | None:
-        """A variable for the new version and then the old, which is NULL unless there is just one
-        row. None where that is not worth knowing."""
-        if self.events is TRANSITIONS and self._wanted:
-            self._versions = self._body.declare("one_row", f"{self._unit.row_type(self.table)}[]")
-        return self._versions
+    def one_row(self, *, old: bool = False) -> str | None:
+        """SQL for the written row, which is NULL unless there is just one. With `old`, for the
+        version that an update replaced. None where that is not worth knowing."""
+        if self.events is not TRANSITIONS or not self._wanted:
+            return None
+        # An array, because INTO takes no row among other variables.
+        name, type = "old_row" if old else "one_row", f"{self._unit.row_type(self.table)}[]"
+        self._versions[self._body.declare(name, type)] = "o" if old else "r"
+        return f"{name}[1]"
 
     def during(self, events: Iterable[str], among: Iterable[str] | None = None) -> str | None:
         """The condition that the event is one of these; None if it always is."""
@@ -100,6 +104,7 @@ class Changes:
         events: Iterable[str] = EVENTS,
         *,
         old_snapshot_only: bool = False,
+        name: str = "keys",
     ) -> Keys:
         """The keys in `own` of the row versions in which any of `columns` changed."""
         changed = None if columns is None else frozenset([*columns, *own])
@@ -109,12 +114,12 @@ class Changes:
         if asked not in self._wanted:
             key = type.of("r", own)
             self._wanted[asked] = _Wanted(
-                self._body.variable("keys", f"{type.sql}[]"),
+                self._body.variable(name, f"{type.sql}[]"),
                 changed,
                 frozenset(events),
                 own,
                 lambda _: f"ARRAY[{key}]",
-                lambda rows, _: f"SELECT array_agg(DISTINCT {key}) FROM {rows}{_keyed(own)}",
+                f"array_agg(DISTINCT {key})",
                 old_snapshot(self._body) if old_snapshot_only else None,
             )
         return Keys(self._wanted[asked].variable, type)
@@ -144,9 +149,7 @@ class Changes:
             return f"ARRAY[{', '.join(totals.item(unit, lock, link, *v) for v in versions)}]"
 
         def of_many(rows: str, sign: str) -> str:
-            items = (
-                f"SELECT ({totals.item(unit, lock, link, 'r', sign)}).* FROM {rows}{_keyed(own)}"
-            )
+            items = f"SELECT ({totals.item(unit, lock, link, 'r', sign)}).* FROM {rows}"
             delta = f"ROW({key}, {totals.combined(unit, lock, 'd')})::{totals.type_of(unit, lock)}"
             return (
                 f"nullif(ARRAY(SELECT {delta}\n  FROM ({items}) AS d GROUP BY {key} ORDER BY"
@@ -181,19 +184,31 @@ class Changes:
         wanted = [each for each in self._wanted.values() if each.events.intersection(events)]
         sign = "-1" if events == ["delete"] else "1"
         if self.during(["delete"], events) not in (None, "false"):
-            sign = self._body.declare("sign", "int8 := CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END")
+            sign = "CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END"
+            if any(each.variable.startswith("deltas") for each in wanted):
+                sign = self._body.declare("sign", f"int8 := {sign}")
         tried = self.events is TRANSITIONS and self._one_row(body, wanted, rows, old, sign, events)
         with body.when("NOT FOUND" if tried else None):
-            assigned: dict[str, str] = {}
             for each in wanted:
-                source = (
-                    (f"{rows} AS r", sign) if not old else self._changed(rows, old, each.columns)
-                )
-                query, only_if = f"({each.of_many(*source)})", self._applies(each, events)
-                with body.when(only_if):
-                    body.add(f"{each.variable} := {assigned.get(query, query)};")
-                if not only_if:
-                    assigned.setdefault(query, each.variable)
+                if not isinstance(each.of_many, str):
+                    source, (changed,) = self._versions_of(rows, old, [each])
+                    where = _where(changed, _keyed(each.key))
+                    query = each.of_many(f"{source}{where}", 'r."#sign"' if old else sign)
+                    body.add(f"{each.variable} := ({query});")
+            if together := [each for each in wanted if isinstance(each.of_many, str)]:
+                self._aggregate(body, together, *self._versions_of(rows, old, together), events)
+
+    def _aggregate(
+        self, body: Body, wanted: list[_Wanted], source: str, changed: list[str], events: list[str]
+    ) -> None:
+        """SELECT <each aggregate> FILTER (WHERE <the row counts for it>) INTO <each variable>"""
+        listed = ",\n  ".join(
+            f"{each.of_many}{f' FILTER ({where.strip()})' * bool(where)}"
+            for each, test in zip(wanted, changed, strict=True)
+            for where in [_where(self._applies(each, events), test, _keyed(each.key))]
+        )
+        into = ", ".join(each.variable for each in wanted)
+        body.add(f"SELECT {listed}\nINTO {into} FROM {source};")
 
     def _one_row(
         self,
@@ -209,16 +224,15 @@ class Changes:
         versions = [("r", "1"), ("o", "-1")] if old else [("r", sign)]
         keys = {column for each in wanted for column in each.key}
         for each in wanted:
-            tests = [self._applies(each, events), _keyed(each.key).removeprefix(" WHERE ")]
+            own = [self._applies(each, events), _keyed(each.key)]
             if old and each.columns is not None:
                 if not each.columns - keys:
                     continue
-                tests.append(unit.differ(each.columns - keys, "r", "o"))
-            values[each.variable] = pick(
-                " AND ".join(filter(None, tests)) or "true", each.of_one(versions)
-            )
-        if self._versions:
-            values[self._versions] = f"ARRAY[{', '.join(unit.row(table, v) for v, _ in versions)}]"
+                own.append(unit.differ(each.columns - keys, "r", "o"))
+            applies = " AND ".join(filter(None, own)) or "true"
+            values[each.variable] = pick(applies, each.of_one(versions))
+        for name, alias in self._versions.items():
+            values[name] = f"ARRAY[{unit.row(table, alias if old else 'r')}]"
         source, only = f"{rows} AS r", f"NOT EXISTS (SELECT FROM {rows} OFFSET 1)"
         if old:
             source += f", {old} AS o"
@@ -233,27 +247,44 @@ class Changes:
     def _applies(self, wanted: _Wanted, events: list[str]) -> str:
         return " AND ".join(filter(None, [wanted.only_if, self.during(wanted.events, events)]))
 
-    def _changed(self, new: str, old: str, columns: frozenset[Column] | None) -> tuple[str, str]:
-        """The row versions `r` in which any of `columns` changed, and the sign of each.
+    def _versions_of(
+        self, new: str, old: str | None, wanted: list[_Wanted]
+    ) -> tuple[str, list[str]]:
+        """A FROM item `r` for all row versions, and for each of `wanted` the condition that one of
+        its columns changed.
 
         A row's two versions have the same place in the transition tables, and cancel out if they
         are equal. A window sorts, and so stays within work_mem where a join, planned for one row
         and then given a million, would not.
         """
+        if not old:
+            return f"{new} AS r", [""] * len(wanted)
         listed = select_list("t", self._unit.plan.columns[self.table])
-        listed += ", " * bool(listed) + 'row_number() OVER () AS "#place", '
+        listed += ", " * bool(listed) + "row_number() OVER ()"
         both = (
-            f'SELECT {listed}1 AS "#sign" FROM {new} AS t'
-            f" UNION ALL SELECT {listed}-1 FROM {old} AS t"
+            f'SELECT {listed} AS "#place", 1 AS "#sign" FROM {new} AS t\n'
+            f"  UNION ALL SELECT {listed}, -1 FROM {old} AS t"
         )
-        if columns is None:
-            return f"({both}) AS r", 'r."#sign"'
-        same = ['u."#place"', *(self._unit.compared(column, "u") for column in by_name(columns))]
-        net = f'sum(u."#sign") OVER (PARTITION BY {", ".join(same)}) AS "#net"'
-        netted = f"SELECT u.*, {net}\n  FROM ({both}) AS u"
-        return f'(SELECT * FROM ({netted}) AS w WHERE w."#net" <> 0) AS r', 'r."#sign"'
+        sets = list(dict.fromkeys(each.columns for each in wanted if each.columns is not None))
+        nets = ["u.*"]
+        for n, columns in enumerate(sets, 1):
+            same = ['u."#place"', *(self._unit.compared(c, "u") for c in by_name(columns))]
+            nets.append(
+                f'sum(u."#sign") OVER (PARTITION BY {", ".join(same)}) <> 0 AS "#changed{n}"'
+            )
+        tests = [
+            "" if each.columns is None else f'r."#changed{sets.index(each.columns) + 1}"'
+            for each in wanted
+        ]
+        return f"(SELECT {', '.join(nets)}\n  FROM ({both}) AS u) AS r", tests
 
 
 def _keyed(columns: Columns) -> str:
-    """A WHERE clause, or nothing, that leaves out the rows `r` which have no such key."""
-    return f" WHERE {has_key('r', columns)}" if columns else ""
+    """The condition that the row `r` has such a key; empty if every row has."""
+    nullable = tuple(column for column in columns if not column.not_null)
+    return has_key("r", nullable) if nullable else ""
+
+
+def _where(*tests: str) -> str:
+    """A WHERE clause, or nothing."""
+    return f" WHERE {' AND '.join(filter(None, tests))}" if any(tests) else ""

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 from srml_pg.plan import violations
 from srml_pg.plan.checks import BoundRule
-from srml_pg.plan.locks import Lock
 from srml_pg.plan.plan import by_name, by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
-from srml_pg.sqlgen.logic import all_of, any_of, case, untrue
-from srml_pg.triggers import log, one_parent, queue, totals, updates
+from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of, case, infix, untrue
+from srml_pg.triggers import log, one_parent, queue, totals
 from srml_pg.triggers.keys import Keys, select_list
 from srml_pg.triggers.objects import SAFE_PATH
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
+from srml_pg.triggers.updates import Update
 
 MAX_DEPTH = 100
 """How far corrections may climb from row to row before they are taken to go round in a circle."""
@@ -38,7 +39,6 @@ def call(
     locked: bool = False,
     may_wait: str,
     patient: str = "true",
-    held: str = "NULL",
 ) -> str:
     """SQL that applies the rules among `checks` to the rows that have `keys`, with one UPDATE.
 
@@ -50,91 +50,83 @@ def call(
         " bool"
     )
     arguments = [keys, checks, str(locked).lower(), may_wait, patient]
-    if lock := flat_lock(unit, table):
-        parameters += f", held {one_parent.held_type(unit, lock)}"
-        arguments.append(held)
     note, write = f"Corrects stored rows of {table.label}", partial(_write, unit, table)
     function = unit.objects.step(table, "correct", f"({parameters}) RETURNS bool", note, write)
     return f"{function}({', '.join(arguments)})"
 
 
-def flat_lock(unit: Unit, table: Table) -> Lock | None:
-    """The lock with whose totals some corrections of the table need nothing but their own row."""
-    kept = ((r, k.lock) for r in rules_on(unit, table) for k in unit.translations[r].kept)
-    return next((lock for rule, lock in kept if totals.is_flat(unit, rule, lock)), None)
+def on_held_row(unit: Unit, held: str, keys: str, woken: dict[BoundRule, str]) -> str | None:
+    """`call` with no query but the UPDATE, for the one row that was read as it was locked.
+    `woken` has the condition under which each rule applies.
+
+    The SQL gives NULL where it cannot serve: while a statement is under way, for which the
+    correction might have to wait, or if the row has been written since.
+    """
+    rules, calls = list(woken), one_parent.calls_on(unit, held)
+    if any(log.is_logged(unit, rule) for rule in rules):
+        return None
+    found = [calls.correction(rule) for rule in rules]
+    right = [any_of(untrue(woken[rule]), calls.holds([rule])) for rule in rules]
+    needed = [all_of(woken[rule], sql.needed) for rule, sql in zip(rules, found, strict=True)]
+    values = [sql.value for sql in found]
+    row = _corrected(unit, f"({held}.r)", rules, needed if rules[1:] else ["true"], values)
+    correctable = all_of(*map(any_of, right, needed))
+    if len(rules) == len(rules[0].rule.instances) == 1 and needed[0] != FALSE:
+        correctable = infix(calls.cause(rules[0]), "IS", NULL)  # The same, with less to compute.
+    return case(
+        [
+            (f"{held}.place IS NULL OR {queue.ANY_UNDER_WAY}", NULL),
+            (all_of(*right), "true"),
+            (
+                correctable,
+                _update(unit, rules[0].table).call(keys, f"ARRAY[{row}]", f"{held}.place"),
+            ),
+        ]
+    )
+
+
+def _is_flat(unit: Unit, rule: BoundRule) -> bool:
+    return any(totals.is_flat(unit, rule, kept.lock) for kept in unit.translations[rule].kept)
+
+
+def _update(unit: Unit, table: Table) -> Update:
+    rules = rules_on(unit, table)
+
+    @contextmanager
+    def as_correction(body: Body) -> Iterator[None]:
+        with body.when(f"pg_catalog.pg_trigger_depth() > {MAX_DEPTH}"):
+            give_up(unit, body, rules, f" within {MAX_DEPTH} steps from row to row")
+        with queue.correcting(body):
+            yield
+
+    flat = [_is_flat(unit, rule) for rule in rules]
+    targets = by_name({rule.target for rule in rules if rule.target})
+    return Update(unit, table, targets, any(flat), not all(flat), as_correction)
 
 
 def _write(unit: Unit, table: Table, body: Body) -> None:
-    rules, keys, lock = (
-        rules_on(unit, table),
-        Keys("keys", unit.identity(table)),
-        flat_lock(unit, table),
-    )
-    flat = [rule for rule in rules if lock and totals.is_flat(unit, rule, lock)]
+    rules, keys = rules_on(unit, table), Keys("keys", unit.identity(table))
     wrong = Keys(body.declare("wrong", f"{keys.type.sql}[]"), keys.type)
     body.declare("corrected", f"{unit.row_type(table)}[]")
     body.declare("settled", "bool")
-    waits = f"may_wait AND {queue.correction_must_wait(unit, rules)}"
     open_tables(body, unit.verdicts.slow.keys() & rules)
-    if flat:
-        _look_at_held(unit, body, rules, flat)
-    with body.block("WHILE wrong IS NULL OR NOT locked LOOP", "END LOOP;"):
-        for each in keys.cases(body, worthwhile=flat != rules):
+    with body.block("LOOP", "END LOOP;"):
+        for each in keys.cases(body, worthwhile=not all(_is_flat(unit, rule) for rule in rules)):
             _look(unit, body, rules, each)
         with body.when("wrong IS NULL"):
             body.add("RETURN settled IS NOT FALSE;")
-            body.otherwise(waits)
+            body.otherwise(f"may_wait AND {queue.correction_must_wait(unit, rules)}")
             queue.add(unit, body, table, "correction", "checks", keys="keys")
             body.add("RETURN true;")
-            body.otherwise("NOT locked")
-            body.comment("A row is locked before the value that is written to it is computed.")
-            body.add(f"PERFORM FROM {wrong.rows(table, table.identity)} FOR NO KEY UPDATE OF r;")
-            body.add("locked := true; wrong := NULL;")
-    with body.when(f"pg_trigger_depth() > {MAX_DEPTH}"):
-        give_up(unit, body, rules, f" within {MAX_DEPTH} steps from row to row")
+        body.add("EXIT WHEN locked;")
+        body.comment("A row is locked before the value that is written to it is computed.")
+        body.add(f"PERFORM FROM {wrong.rows(table, table.identity)} FOR NO KEY UPDATE OF r;")
+        body.add("locked := true;")
     for n, rule in enumerate(rules):
         if log.is_logged(unit, rule):
             rest = f'\nFROM {_computed(unit, rules, wrong)} WHERE r."#needed{n}"'
             log.note(unit, body, rule, "r", f'r."#value{n}"', rest, deeper=1)
-    targets = by_name({rule.target for rule in rules if rule.target})
-    with queue.correcting(body):
-        updates.store(
-            unit,
-            body,
-            table,
-            targets,
-            "wrong, corrected",
-            "held.place" if flat else None,
-            single=flat != rules,
-        )
-    if flat:
-        with body.when("stored IS NULL AND held.place IS NOT NULL"):
-            body.comment("The row has been written since it was locked.")
-            again = call(unit, table, "keys", "checks", may_wait="may_wait", patient="patient")
-            body.add(f"RETURN {again};")
-    body.add("RETURN stored IS TRUE AND settled IS NOT FALSE;")
-
-
-def _look_at_held(unit: Unit, body: Body, rules: list[BoundRule], flat: list[BoundRule]) -> None:
-    """`_look` with no query, for the one row that was read as it was locked. It serves only where
-    no statement is under way, so that the correction need not wait."""
-    calls, needed, values, right = one_parent.calls_on(unit, "held"), [], [], []
-    sure = ["held.place IS NOT NULL", f"btrim({queue.UNDER_WAY}, '* ') = ''"]
-    if flat != rules:
-        sure.append(f"checks <@ {unit.numbers(flat)}")
-    for rule in flat:
-        sql, among = calls.correction(rule), unit.among(rule) if rules[1:] else "true"
-        needed.append(all_of(among, sql.needed))
-        values.append(sql.value)
-        right.append(any_of(untrue(among), calls.holds([rule])))
-    each = map(any_of, right, needed) if rules[1:] else ()
-    with body.when(" AND ".join([*sure, *each, any_of(*needed)])):
-        row = _corrected(unit, "(held.r)", flat, needed if rules[1:] else ["true"], values)
-        body.add(f"wrong := keys;\ncorrected := ARRAY[{row}];")
-        body.otherwise(f"{' AND '.join(sure)} AND {all_of(*right)}")
-        body.add("RETURN true;")
-        body.otherwise()
-        body.add("held := NULL;")
+    body.add(f"RETURN {_update(unit, table).call('wrong', 'corrected')} AND settled IS NOT FALSE;")
 
 
 def _corrected(

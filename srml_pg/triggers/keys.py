@@ -47,21 +47,23 @@ class KeyType:
     def of(self, alias: str, own: Columns) -> str:
         return self.joined(self.parts(alias, own))
 
-    def match(self, alias: str, own: Columns, keys: str = "k") -> str:
-        """The condition that the row `alias` has the key `keys` in the columns `own`."""
+    def match(self, alias: str, own: Columns, key: str | Sequence[str] = "k") -> str:
+        """The condition that the row `alias` has `key` in the columns `own`. See `same`."""
         tests = (
-            f"{column.as_key(alias, key)} {key.equals} {keys}.k{place}{collate(key)}"
-            for place, (key, column) in enumerate(zip(self.columns, own, strict=True), 1)
+            f"{column.as_key(alias, theirs)} {theirs.equals} {part}{collate(theirs)}"
+            for theirs, column, part in zip(self.columns, own, self._parts_of(key), strict=False)
         )
         return " AND ".join(tests) or "true"
 
     def same(self, one: str, other: str | Sequence[str]) -> str:
         """The condition that an alias with the columns `k1`, `k2`... has the same key as another,
         or the key with these parts."""
-        parts = [f"{other}.{name}" for name in self.names] if isinstance(other, str) else other
         equals = [column.equals for column in self.columns] or ["="]
-        tests = zip(self.names, equals, parts, strict=True)
+        tests = zip(self.names, equals, self._parts_of(other), strict=True)
         return " AND ".join(f"{one}.{name} {op} {part}" for name, op, part in tests)
+
+    def _parts_of(self, key: str | Sequence[str]) -> Sequence[str]:
+        return [f"{key}.{name}" for name in self.names] if isinstance(key, str) else key
 
 
 @dataclass(frozen=True)

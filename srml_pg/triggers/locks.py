@@ -14,8 +14,8 @@ from functools import partial
 from srml_pg.plan.locks import Lock
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import one_parent, totals
-from srml_pg.triggers.keys import Keys
+from srml_pg.triggers import deltas, one_parent, totals
+from srml_pg.triggers.keys import Keys, KeyType
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.totals import lock_table
 from srml_pg.triggers.unit import Unit
@@ -29,30 +29,37 @@ OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 
 
 
 def take(
-    unit: Unit, body: Body, lock: Lock, keys: Keys, *, change: bool, deltas: str = "NULL, NULL"
+    unit: Unit, body: Body, lock: Lock, keys: Keys, *, change: bool, added: str = "NULL, NULL"
 ) -> str | None:
-    """For a lock with totals, `deltas` gives the last two arguments of `_lock`. With a parent too,
-    it returns a variable of the type `held_type`, which is filled if there is just one key."""
-    parameters, arguments = [f"keys {keys.type.sql}[]"], [keys.sql]
-    if not lock.exclusive:
-        parameters.append("every_slot bool")
-        arguments.append(str(change).lower())
+    """For a lock with totals, `added` gives the last two arguments of `_lock`. With those and a
+    parent, it returns a variable of the type `held_type`, which is filled if there is one key."""
+    arguments = [keys.sql]
+    arguments += [str(change).lower()] * (not lock.exclusive) + [added] * (lock in unit.totals)
+    held = None
+    if one_parent.applies(unit, lock) and added != "NULL, NULL":
+        held = body.variable("held", one_parent.held_type(unit, lock))
+    taken = f"{_function(unit, lock, keys.type)}({', '.join(arguments)})"
+    with body.when_still(keys.present):
+        if held:
+            body.add(f"{held} := {taken};")
+        else:
+            call(body, f"{taken} IS NULL" if one_parent.applies(unit, lock) else taken)
+    return held
+
+
+def _function(unit: Unit, lock: Lock, type: KeyType) -> str:
+    parameters = f"keys {type.sql}[]" + ", every_slot bool" * (not lock.exclusive)
     if lock in unit.totals:
-        parameters.append(f"deltas {totals.type_of(unit, lock)}[], earlier uuid[]")
-        arguments.append(deltas)
+        parameters += f", deltas {totals.type_of(unit, lock)}[], earlier uuid[]"
     result = one_parent.held_type(unit, lock) if one_parent.applies(unit, lock) else "bool"
-    function = unit.objects.step(
+    return unit.objects.step(
         lock.table,
         "lock",
-        f"({', '.join(parameters)}) RETURNS {result}",
-        f"Locks keys of {lock.table.label}",
-        partial(_lock, unit, lock, Keys("keys", keys.type)),
+        f"({parameters}) RETURNS {result}",
+        f"Locks keys of {lock.table.label}" + ", and updates their totals" * (lock in unit.totals),
+        partial(_lock, unit, lock, Keys("keys", type)),
         lock_table(unit, lock),
     )
-    held = body.declare("done", "bool") if result == "bool" else body.variable("held", result)
-    with body.when(keys.present):
-        body.add(f"{held} := {function}({', '.join(arguments)});")
-    return None if result == "bool" else held
 
 
 def call(body: Body, function: str) -> None:
@@ -104,36 +111,32 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     type, names = keys.type, ", ".join(keys.type.names)
     key = ", ".join(f"k.{name}" for name in type.names)
     delta = f"ROW({key}, {totals.combined(unit, lock, 'd')})::{totals.type_of(unit, lock)}"
-    sound = one_parent.can_carry_on(unit, lock, "m", "(SELECT deltas)", "(SELECT earlier)")
-    if agrees := one_parent.agreement(unit, lock, "r", "m.totals"):
+    if agrees := deltas.agreement(unit, lock, "r"):
         parent = f"SELECT FROM {lock.table.sql} AS r WHERE {type.match('r', lock.key, 'm')}"
-        sound += f"\n    AND (m.writer = excluded.writer OR NOT EXISTS ({parent} AND NOT {agrees}))"
+        agrees = f"NOT EXISTS ({parent} AND NOT {agrees})"
+    is_earlier = "IN (SELECT unnest(earlier))"
     # A lock row that is new holds its delta for a moment, which `_sum_from_rows` replaces.
     body.add(
         f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, slot, writer, totals)\n"
         f"SELECT {key}, 0, pg_current_xact_id(), {delta}\n"
         f"FROM {keys.source} FULL JOIN unnest((SELECT deltas)) AS d ON {type.same('d', 'k')}"
-        f" GROUP BY {key} ORDER BY {key}\n"
-        f"ON CONFLICT ({names}, slot) DO UPDATE SET writer = excluded.writer,\n"
-        f"  totals = CASE WHEN {sound} THEN"
-        f" {totals.plus(unit, lock, 'm.totals', 'excluded.totals')} END;"
+        f" GROUP BY {key} ORDER BY {key}\nON CONFLICT ({names}, slot) DO UPDATE "
+        + deltas.totals_after(unit, lock, "excluded.totals", "(SELECT deltas)", is_earlier, agrees)
+        + ";"
     )
 
 
 def _sum_from_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
-    """Computes from the rows the totals that could not be carried on. It is a statement of its
-    own, so that its snapshot is newer than the wait for the lock."""
-    type = keys.type
-    key = type.joined([f"k.{name}" for name in type.names])
+    """Computes from the rows the totals that could not be carried on."""
+    key = keys.type.joined([f"k.{name}" for name in keys.type.names])
     body.add(
-        f"UPDATE {lock_table(unit, lock)} AS m SET (totals, version, summed_by) = (\n"
-        f"  SELECT s, {one_parent.new_version('s')}, m.writer FROM"
-        f" {totals.from_rows(unit, lock, key)} AS s)\n"
-        f"FROM {keys.source} WHERE {type.same('m', 'k')} AND m.slot = 0"
+        f"{deltas.from_rows(unit, lock, key)}\n"
+        f"FROM {keys.source} WHERE {keys.type.same('m', 'k')} AND m.slot = 0"
         " AND (m.version IS NULL OR (m.totals).children IS NULL);"
     )
     with body.when("FOUND"):
-        call(body, one_parent.remember(unit, lock, "'(0,0)'"))
+        nowhere = deltas.note_place(unit, lock, "'(0,0)'")
+        body.add(f"PERFORM {nowhere};")
 
 
 def _slots(unit: Unit, every: str) -> str:
@@ -232,15 +235,16 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
 
     def write(inner: Body) -> None:
         given = Keys("keys", keys.type)
-        take(unit, inner, lock, given, change=True)
+        with inner.when("keys IS NULL"):
+            inner.add("RETURN false;")
+        again = f"PERFORM {_function(unit, lock, keys.type)}(keys, NULL, NULL);"
         inner.add(
-            f"UPDATE {lock_table(unit, lock)} AS m SET version = NULL FROM {given.source}\n"
-            f"WHERE {keys.type.same('m', 'k')} AND m.version IS NOT NULL;\n"
-            f"{inner.declare('was_kept', 'bool')} := FOUND;"
+            f"{again}\nUPDATE {lock_table(unit, lock)} AS m SET version = NULL"
+            f" FROM {given.source} WHERE {keys.type.same('m', 'k')} AND m.version IS NOT NULL;"
         )
-        with inner.when("was_kept"):
-            take(unit, inner, lock, given, change=True)
-        inner.add("RETURN was_kept;")
+        with inner.when("FOUND"):
+            inner.add(again)
+        inner.add("RETURN FOUND;")
 
     signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Computes totals from the rows"
     function = unit.objects.step(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -112,6 +113,8 @@ class Objects:
         self.triggers: list[Trigger] = []
         self._generated: dict[str, Generated] = {}
         self._begun: set[str] = set()
+        self._names: dict[str, str] = {}
+        self._taken: set[str] = set()
 
     @property
     def generated(self) -> list[Generated]:
@@ -120,11 +123,24 @@ class Objects:
         return sorted(self._generated.values(), key=lambda made: order.index(made.kind))
 
     def name(self, table: Table, role: str, *distinct: object) -> str:
-        short = table.name.encode()[:24].decode(errors="ignore")
-        stem = f"{self.form.prefix}_{short}_{role}"
-        if self.form.on_shards:  # Citus passes on a GRANT without quoting the function's name.
-            stem = re.sub(r"[^a-z0-9_]", "_", stem.lower())
-        return budgeted(stem, table.schema, table.name, *distinct)
+        """The extension keeps an object for as long as it has the same name, which therefore ends
+        in a hash of all that sets it apart. A script replaces all of its objects, and so can give
+        them names that are easier to read. Their two underscores keep rule sets apart."""
+        form, short = self.form, table.name.encode()[:24].decode(errors="ignore")
+        if form.evaluator:
+            return budgeted(f"{form.prefix}_{short}_{role}", table.schema, table.name, *distinct)
+        stem = re.sub(r"[^a-z0-9_]", "_", f"{form.prefix}__{short}_{role}".lower())
+        hashed = budgeted(stem, table.schema, table.name, role, *distinct)
+        if hashed not in self._names:
+            numbered = (stem[:58] + f"_{n}" * (n > 1) for n in itertools.count(1))
+            self._names[hashed] = next(name for name in numbered if name not in self._taken)
+            self._taken.add(self._names[hashed])
+        return self._names[hashed]
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of all that sets a script's objects apart, since their names do not show it."""
+        return digest(sorted(h for h, name in self._names.items() if name in self._generated))
 
     def add(self, made: Generated) -> str:
         self._generated.setdefault(made.name, made)

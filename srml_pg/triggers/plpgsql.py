@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import lru_cache
 
 WIDTH = 150
@@ -31,6 +31,8 @@ class Body:
         self._depth = 1
         self._inside: list[str] = []
         """The condition of each open IF, while its first branch is being written."""
+        self._ended: tuple[str, int] | None = None
+        """The condition of the last `when_still`, and the number of lines at its end."""
 
     def __bool__(self) -> bool:
         return any(self._lines)
@@ -77,9 +79,20 @@ class Body:
             yield
         self._inside.pop()
 
-    def when_still(self, condition: str) -> AbstractContextManager[None]:
-        """`when`, for a condition that cannot change. It is not tested inside its own IF."""
-        return self.when(None if condition in self._inside else condition)
+    @contextmanager
+    def when_still(self, condition: str) -> Iterator[None]:
+        """`when`, for a condition that cannot change. It is not tested inside its own IF, and an IF
+        that has just ended on it is continued."""
+        if not condition or condition in self._inside:
+            yield
+            return
+        continues = self._ended == (condition, len(self._lines))
+        with self.when(condition):
+            if continues:
+                del self._lines[-2:]
+            yield
+            has_one_branch = self._inside[-1] == condition
+        self._ended = (condition, len(self._lines)) if has_one_branch else None
 
     def otherwise(self, condition: str | None = None) -> None:
         """Starts the next branch, inside `when`."""

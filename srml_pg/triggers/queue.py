@@ -27,10 +27,13 @@ from srml_pg.triggers.unit import Unit
 Stage = Literal["correction", "verdict", "commit"]
 
 UNDER_WAY = "current_setting('srml.under_way', true)"
-"""A word for each statement and correction. That of a statement names a plan, a table and an event,
-as in `a1b2c3d4e5I `."""
+"""A word for each statement, and a star for each correction. The word names a plan, a table and an
+event, as in `a1b2c3d4e5INSERT`."""
 
-_WORD_LENGTH = 12
+ANY_UNDER_WAY = f"btrim({UNDER_WAY}, '*') <> ''"
+"""The condition that a statement is under way, on any table."""
+
+_HEAD_LENGTH = 10
 
 
 def word(unit: Unit, table: Table) -> str:
@@ -45,14 +48,18 @@ def _table_word(table: Table) -> str:
     return digest(table.schema, table.name, length=6)
 
 
+def begin(word: str) -> str:
+    """SQL that notes a statement. `word` lacks only the event."""
+    words = f"pg_catalog.concat(pg_catalog.{UNDER_WAY}, {word}, TG_OP)"
+    return f"pg_catalog.set_config('srml.under_way', {words}, true)"
+
+
 def announcer(unit: Unit) -> str:
     """The function of a BEFORE trigger, which is given the statement's word less its event."""
 
     def write(body: Body) -> None:
         # It runs on the writer's search path, since a SET clause would double its cost.
-        words = f"pg_catalog.{UNDER_WAY}, TG_ARGV[0], pg_catalog.left(TG_OP, 1), ' '"
-        noted = f"pg_catalog.set_config('srml.under_way', pg_catalog.concat({words}), true)"
-        body.declare("noted", f"pg_catalog.text := {noted}")
+        body.declare("noted", f"pg_catalog.text := {begin('TG_ARGV[0]')}")
         body.add("RETURN NULL;")
 
     note = "Notes that a statement is under way"
@@ -62,18 +69,14 @@ def announcer(unit: Unit) -> str:
 @contextmanager
 def correcting(body: Body, only_if: str | None = None) -> Iterator[None]:
     """Notes that what is inside is a correction under way."""
-    star = f"CASE WHEN {only_if} THEN '* ' END" if only_if else "'* '"
-    body.add(
-        f"{body.declare('under_way', 'text')} := set_config('srml.under_way', concat({star},"
-        f" {UNDER_WAY}), true);"
-    )
+    star = f"CASE WHEN {only_if} THEN '*' END" if only_if else "'*'"
+    # Qualified, because the UPDATE has the user's schemas on its search path.
+    noted = f"pg_catalog.concat({star}, pg_catalog.{UNDER_WAY})"
+    assign = f"{body.declare('under_way', 'text')} := pg_catalog.set_config('srml.under_way'"
+    body.add(f"{assign}, {noted}, true);")
     yield
-    rest = (
-        f"substr(under_way, CASE WHEN {only_if} THEN 3 ELSE 1 END)"
-        if only_if
-        else "substr(under_way, 3)"
-    )
-    body.add(f"under_way := set_config('srml.under_way', {rest}, true);")
+    start = f"CASE WHEN {only_if} THEN 2 ELSE 1 END" if only_if else "2"
+    body.add(f"{assign}, pg_catalog.substr(under_way, {start}), true);")
 
 
 def end(body: Body, word: str) -> None:
@@ -81,9 +84,8 @@ def end(body: Body, word: str) -> None:
 
     If the word is missing, a writer has changed the setting, and all of it is dropped.
     """
-    word = f"{word} || left(TG_OP, 1) || ' '"
-    place = f"nullif(strpos({UNDER_WAY}, {word}), 0)"
-    rest = f"overlay({UNDER_WAY} PLACING '' FROM {place} FOR {_WORD_LENGTH})"
+    place = f"nullif(strpos({UNDER_WAY}, {word} || TG_OP), 0)"
+    rest = f"overlay({UNDER_WAY} PLACING '' FROM {place} FOR {_HEAD_LENGTH} + length(TG_OP))"
     body.declare("ended", f"text := set_config('srml.under_way', {rest}, true)")
 
 

@@ -23,7 +23,7 @@ from srml_pg.plan.locks import Lock
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import pick
-from srml_pg.triggers import locks, one_parent, pairs, totals
+from srml_pg.triggers import deltas, locks, pairs, totals
 from srml_pg.triggers.changes import EVENTS, Changes
 from srml_pg.triggers.keys import BATCH, Columns, Keys, KeyType, has_key, union
 from srml_pg.triggers.locks import old_snapshot
@@ -45,8 +45,10 @@ class Woken:
     keys: Keys
     locked: bool
     """The rows themselves are locked."""
-    held: tuple[Lock, str] | None = None
-    """SQL that has the row and its totals under a lock, if there is just one row."""
+    held: str | None = None
+    """A variable that has the row and its totals, if there is just one row."""
+    written: tuple[Lock, str] | None = None
+    """The lock that has its totals, and SQL for the row, if the statement wrote just that one."""
 
 
 @dataclass
@@ -90,8 +92,8 @@ class Spread:
             for link in (link for link in totals.links_of(unit, lock) if link.child == table):
                 read = (c.reads[walk] for c, walk in reads if walk[-1:] == (Hop(link, up=False),))
                 columns = frozenset().union(*read)
-                deltas, keys = changes.deltas(lock, link, columns)
-                self._deltas.setdefault(lock, []).append(deltas)
+                added, keys = changes.deltas(lock, link, columns)
+                self._deltas.setdefault(lock, []).append(added)
                 self._pending.append(_Request(lock, keys, change=True))
 
     def read(self, check: Check, rows: Rows, walk: Walk = ()) -> None:
@@ -120,11 +122,9 @@ class Spread:
             for request in turn:
                 request.then()
         return {
-            check: Woken(
-                self.union(w.keys for w in woken),
-                all(w.locked for w in woken),
-                None if woken[1:] else woken[0].held,
-            )
+            check: Woken(self.union(w.keys for w in woken), all(w.locked for w in woken))
+            if woken[1:]
+            else woken[0]
             for check in self._unit.plan.checks
             if (woken := self._woken.get(check))
         }
@@ -161,7 +161,7 @@ class Spread:
         if not walk:
             own = changes.keys(read, arrival, unit.identity(check.table), _STAYING)
             self._woken.setdefault(check, []).append(
-                Woken(own, True, self._written(changes, check))
+                Woken(own, True, written=self._written(changes, check))
             )
         for hop in onward:
             links = (*arrival, *hop.near)
@@ -179,7 +179,7 @@ class Spread:
     def _written(self, changes: Changes, check: Check) -> tuple[Lock, str] | None:
         for kept in self._unit.translations[check].kept:
             if totals.is_flat(self._unit, check, kept.lock) and (row := changes.one_row()):
-                return kept.lock, one_parent.with_totals(self._unit, kept.lock, f"{row}[1]")
+                return kept.lock, row
         return None
 
     def _unless_row_lock_does(
@@ -225,7 +225,7 @@ class Spread:
             own = rows_across(identity.columns, identity)
         lock = unit.locks.of(back.link)
         held = self._held.get(lock) if totals.is_flat(unit, check, lock) else None
-        self._woken.setdefault(check, []).append(Woken(own, locked, (lock, held) if held else None))
+        self._woken.setdefault(check, []).append(Woken(own, locked, held))
         for hop in first_hops(check):
             if hop != walk[0] and not unit.plan.warns:
                 by_row = locked and unit.locks.locks_readers(hop)
@@ -281,28 +281,13 @@ class Spread:
         changing = [r.keys for r in turn if r.keys and (r.change or lock.exclusive)]
         reading = [r.keys for r in turn if r.keys and r.keys not in changing]
         if changing:
-            keys, deltas = self.union(changing), "NULL, NULL"
+            keys, added = self.union(changing), "NULL, NULL"
             if lock in self._deltas:
-                deltas = f"{' || '.join(self._deltas.pop(lock))}, {self._earlier(lock, keys)}"
-            self._held[lock] = locks.take(unit, body, lock, keys, change=True, deltas=deltas)
+                earlier = deltas.earlier_versions(unit, lock, keys)
+                added = f"{' || '.join(self._deltas.pop(lock))}, {earlier}"
+            self._held[lock] = locks.take(unit, body, lock, keys, change=True, added=added)
         if reading:
             locks.take(unit, body, lock, self.union(reading), change=False)
-
-    def _earlier(self, lock: Lock, keys: Keys) -> str:
-        """The versions of totals that existed when the statement began. That is what this function
-        sees, being STABLE. They matter only if this transaction has written the lock before."""
-        unit, body = self._unit, self._body
-        body.declare("earlier", "uuid[]")
-        loop = f"FOR n IN 1..coalesce(cardinality({keys.sql}), 0) LOOP"
-        hinted = f"current_setting({one_parent.hint(unit, lock)}, true) <> ''"
-        with body.when(hinted), body.block(loop, "END LOOP;"):
-            body.add(
-                f"{body.declare('kept', 'record')} :="
-                f" {one_parent.reader(unit, lock)}({keys.sql}[n]);"
-            )
-            with body.when("kept.summed_by = pg_current_xact_id() AND kept.version IS NOT NULL"):
-                body.add("earlier := earlier || kept.version;")
-        return "earlier"
 
     def _type(self, hop: Hop) -> KeyType:
         return self._unit.key_type(hop.link.parent, hop.link.parent_key)

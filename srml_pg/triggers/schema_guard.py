@@ -8,7 +8,7 @@ whenever a table that such a constant names is altered.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from srml_pg.plan.catalog import Fetch
@@ -45,10 +45,12 @@ _TABLE = """SELECT unnest(ARRAY['this name', 'persistence ' || relpersistence::t
   CASE WHEN NOT EXISTS (SELECT FROM pg_inherits WHERE t IN (inhrelid, CASE relkind WHEN 'r' THEN inhparent END))
   THEN 'no inheritance' END]), xmax FROM pg_class c WHERE oid = t"""  # noqa: E501
 
-# The anchor view tells a column from a later one that has taken its name.
+# The anchor view tells a column from a later one that has taken its name. Where two have
+# changed names with each other, the view selects one AS the other.
 _COLUMNS = """SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull THEN ' NOT NULL' END{}]), a.xmax
 FROM pg_rewrite w JOIN pg_depend ON (classid, objid) = (w.tableoid, w.oid)
-JOIN pg_attribute a ON (attrelid, attnum) = (refobjid, refobjsubid) WHERE ev_class = anchor AND attrelid = t"""  # noqa: E501
+JOIN pg_attribute a ON (attrelid, attnum) = (refobjid, refobjsubid) WHERE ev_class = anchor AND attrelid = t
+  AND strpos(translate(pg_get_viewdef(anchor), chr(10), ','), format(' AS %I,', attname)) = 0"""  # noqa: E501
 
 _GENERATED = f""",
   CASE attgenerated WHEN 's' THEN ' AS ' || {_EXPRESSION.format("t, attnum")} END"""
@@ -131,8 +133,11 @@ def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> N
         plans = map(Plan, by_linked_tables(unit.plan.checks))
         tables = next(plan.tables for plan in plans if table in plan.tables)
         guard = _guard(unit, tables)
+        fired = "pg_catalog.pg_partition_root(TG_RELID)" if table.kind == "p" else "TG_RELID"
         again = f"{guard}(NULL)"
-        body.declare("unchanged", f"pg_catalog.int4 := {guard}(TG_OP)")
+        body.declare(
+            "unchanged", f"pg_catalog.int4 := {guard}({'TG_OP' if unit.form.on_shards else fired})"
+        )
         if _called(unit):  # Replacing a function alters no table, so this is asked every time.
             body.declare("same_functions", f"pg_catalog.bool := {unit.form.helper('same')}()")
     for type, labels in {c.base: c.type.labels for t in tables for c in _enums(unit, t)}.items():
@@ -210,11 +215,14 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
         anchor = regclass(form.schema, anchor_name(unit, table))
         arguments = f"{literal(anchor)}, {literal(names)}, ARRAY[{', '.join(map(literal, own))}]"
         lines.append(f"  WHEN {_label(table)} THEN {require}(label, {arguments})")
+    lines += [f"  WHEN {label} THEN to_regclass(label)" for label in _inner_partitions(plan.tables)]
+    names = literal(f"the rules of {plan.checks[0].ruleset}")
+    lines.append(f"  ELSE {require}(label, NULL, {names}, ARRAY['the name that it had']) END; END")
     objects.function(
         function_name(unit),
         "(label text) RETURNS regclass",
         ["IMMUTABLE", SAFE_PATH],
-        "\n".join([*lines, "  ELSE to_regclass(label) END; END", ""]),
+        "\n".join([*lines, ""]),
         "The table, if it is as the script needs it. Called once for each plan",
         access="public",
     )
@@ -254,23 +262,31 @@ def _add_function_guard(unit: Unit, fetch: Fetch) -> None:
 
 
 def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:
-    """The planner inlines it. Its argument keeps the constants from being folded away."""
+    """The planner inlines it. Its argument keeps the constants from being folded away.
+
+    That argument is the table that fired. It is none of `tables` if our schema has been renamed
+    and another has taken its name, so that all names in the trigger's text mean that one's objects.
+    """
     unchanged = unit.form.qualified(function_name(unit))
-    labels = list(map(_label, tables))
-    # To attach a partition is to alter only the table just above it.
-    labels += [
-        literal(regclass(schema, name))
-        for table in tables
-        for schema, name, kind in table.partitions
-        if kind == "p"
-    ]
-    calls = "event"
-    for start in range(0, len(labels), _MOST_ARGUMENTS):
-        listed = ", ".join(f"{unchanged}({each})" for each in labels[start:][:_MOST_ARGUMENTS])
-        calls = f"pg_catalog.num_nulls({calls}, {listed})"
+    constants = [f"{unchanged}({_label(table)})" for table in tables]
+    parameter = calls = "event"
+    if not unit.form.on_shards:
+        known = "\n  OR ".join(f"fired OPERATOR(pg_catalog.=) {each}" for each in constants)
+        stranger = f"{unchanged}(fired::pg_catalog.text)"
+        parameter, calls, constants = "fired", f"CASE WHEN NOT ({known})\nTHEN {stranger} END", []
+    constants += [f"{unchanged}({label})" for label in _inner_partitions(tables)]
+    for start in range(0, len(constants) or 1, _MOST_ARGUMENTS):
+        calls = f"pg_catalog.num_nulls({', '.join([calls, *constants[start:][:_MOST_ARGUMENTS]])})"
     name, note = unit.objects.name(tables[0], "guard"), "Stops a write after a schema change"
-    signature, body = "(event text) RETURNS int4", f"\nSELECT {calls}\n"
+    signature = f"({parameter} {'text' if unit.form.on_shards else 'regclass'}) RETURNS int4"
+    body = f"\nSELECT {calls}\n"
     return unit.objects.function(name, signature, ["STABLE"], body, note, "public", "sql")
+
+
+def _inner_partitions(tables: Iterable[Table]) -> list[str]:
+    """To attach a partition is to alter only the table just above it."""
+    partitions = (partition for table in tables for partition in table.partitions)
+    return [literal(regclass(schema, name)) for schema, name, kind in partitions if kind == "p"]
 
 
 def _needs(unit: Unit, table: Table, fetch: Fetch) -> Iterator[str]:

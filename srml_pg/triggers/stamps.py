@@ -7,12 +7,13 @@ from functools import partial
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, moves, queue, readers, reports, updates
+from srml_pg.triggers import corrections, moves, queue, readers, reports
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
+from srml_pg.triggers.updates import Update
 
 
 def refuse(unit: Unit, body: Body, rule: BoundRule, row: str) -> None:
@@ -133,8 +134,7 @@ def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
         key = body.declare("keys", f"{unit.identity(table).sql}[]")
         body.add(f"{key} := ARRAY[{unit.identity(table).of('written', table.identity)}];")
         body.add(f"written.{target.sql} := {value};")
-        updates.store(unit, body, table, (target,), f"{key}, ARRAY[written]")
-        with body.when("stored"):
+        with body.when(Update(unit, table, (target,)).call(key, "ARRAY[written]")):
             body.add("RETURN NULL;")
 
 

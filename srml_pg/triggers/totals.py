@@ -12,19 +12,17 @@ from collections.abc import Iterator, Sequence
 
 from srml_pg.plan.checks import BoundRule, Check, Link
 from srml_pg.plan.locks import Lock
-from srml_pg.sqlgen.logic import pick
+from srml_pg.sqlgen.logic import all_of, pick
 from srml_pg.sqlgen.query import Query, Scope, Total
 from srml_pg.triggers.keys import Keys, has_key
 from srml_pg.triggers.plpgsql import comment
-from srml_pg.triggers.unit import Kept, Unit
-
-FEW = 8
-"""Up to this many children are summed anew at each change, which also mends a bypassed total."""
+from srml_pg.triggers.unit import Kept, Unit, once
 
 USABLE = "({0}.version IS NOT NULL OR {0}.writer = pg_current_xact_id())"
 """Totals with a `version` are carried on by deltas. Others last only for their own transaction."""
 
 
+@once
 def lock_table(unit: Unit, lock: Lock) -> str:
     """The table with a row for each locked key, or several where the lock is shared."""
     key = unit.key_type(lock.table, lock.key)
@@ -58,6 +56,7 @@ def _is_extreme(total: Total) -> bool:
     return total.function in ("min", "max")
 
 
+@once
 def type_of(unit: Unit, lock: Lock) -> str:
     fields = [f"{name} {t.type if t else 'int8'}" for name, _, t in _fields(unit, lock)]
     declared = ", ".join([unit.key_type(lock.table, lock.key).declarations, *fields])
@@ -68,44 +67,50 @@ def links_of(unit: Unit, lock: Lock) -> list[Link]:
     return list(dict.fromkeys(total.link for total in unit.totals.get(lock, ())))
 
 
+@once
 def item(unit: Unit, lock: Lock, link: Link, alias: str, sign: str) -> str:
     """The delta of the child `alias`, as it comes `sign` times or, if that is negative, goes."""
     listed = unit.key_type(lock.table, lock.key).parts("r", link.child_key)
     for name, _, total in _fields(unit, lock):
         if total is None or total.link != link:
-            listed.append("NULL" if total else "$2")
+            listed.append("$2" if total is None else "NULL" if _is_extreme(total) else "0")
         elif _is_extreme(total):
             listed.append(pick(f"$2 {'<' if name.startswith('gone') else '>'} 0", total.value))
         elif total.function == "count":
             listed.append(f"$2 * num_nonnulls({total.value})")
         else:
-            listed.append(f"$2 * {total.value}")
-    select = "SELECT ROW(" + ",\n  ".join(listed) + f")::{type_of(unit, lock)}"
+            listed.append(f"$2 * coalesce({total.value}, 0)")
+    select = "SELECT ROW(" + ",\n  ".join(listed) + ")"
     parameters = f"r {unit.row_type(link.child)}, sign int8"
     note = f"What a row of {link.child.label} adds to the totals"
     function = _function(unit, lock, "item", parameters, "", select, note)
-    return f"{function}({unit.row(link.child, alias)}, {sign})"
+    return f"{function}({unit.argument(link.child, alias)}, {sign})"
 
 
 def plus(unit: Unit, lock: Lock, totals: str, delta: str) -> str:
     """NULL if the row that had an extreme has gone, since only the rows know the next best."""
+    return f"{_adder(unit, lock, to_totals=True)}({totals}, {delta})"
+
+
+def merged(unit: Unit, lock: Lock, delta: str, other: str) -> str:
+    return f"{_adder(unit, lock, to_totals=False)}({delta}, {other})"
+
+
+@once
+def _adder(unit: Unit, lock: Lock, *, to_totals: bool) -> str:
     listed, intact = [f"a.{name}" for name in unit.key_type(lock.table, lock.key).names], []
     for name, combined, _ in _fields(unit, lock):
         best = {"min": "least", "max": "greatest"}.get(combined)
         listed.append(
             f"{best}(a.{name}, b.{name})" if best else f"a.{name} + coalesce(b.{name}, 0)"
         )
-        if name.startswith("gone"):
+        if name.startswith("gone") and to_totals:
             beyond = f"b.{name} {'>' if combined == 'min' else '<'} {listed[-2]}"
             intact.append(f"(b.{name} IS NULL OR {beyond})")
     type = type_of(unit, lock)
-    added = pick(
-        " AND ".join(["a.children IS NOT NULL", *intact]), f"ROW({', '.join(listed)})::{type}"
-    )
-    function = _function(
-        unit, lock, "plus", f"a {type}, b {type}", "", f"SELECT {added}", "Adds a delta"
-    )
-    return f"{function}({totals}, {delta})"
+    added = pick(all_of(*intact), f"ROW({', '.join(listed)})" + f"::{type}" * bool(intact))
+    parameters = f"a {type}, b {type}"
+    return _function(unit, lock, "plus", parameters, "", f"SELECT {added}", "Adds a delta")
 
 
 def combined(unit: Unit, lock: Lock, alias: str, *, complete: bool = False) -> str:
@@ -119,6 +124,7 @@ def combined(unit: Unit, lock: Lock, alias: str, *, complete: bool = False) -> s
     )
 
 
+@once
 def from_rows(unit: Unit, lock: Lock, key: str) -> str:
     """A FROM item for the totals of one key, computed from the children."""
     type = unit.key_type(lock.table, lock.key)
@@ -136,6 +142,7 @@ def from_rows(unit: Unit, lock: Lock, key: str) -> str:
     return _function(unit, lock, "sum", f"key {type.sql}", "SETOF ", select, note) + f"({key})"
 
 
+@once
 def current(unit: Unit, lock: Lock, key: str) -> str:
     """A FROM item for the totals of one key: those that are kept, or else from the children."""
     type = unit.key_type(lock.table, lock.key)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import wraps
+from typing import Concatenate, ParamSpec, TypeVar, cast
 
 from srml_pg.plan.checks import Check, Link
 from srml_pg.plan.locks import Lock, Locks
@@ -35,10 +37,30 @@ class Translation:
     has_joins: bool = False
 
 
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+
+
+def once(
+    function: Callable[Concatenate[Unit, _Arguments], _Result],
+) -> Callable[Concatenate[Unit, _Arguments], _Result]:
+    """Has each unit remember the name or the SQL that `function` gives. All steps ask for them."""
+
+    @wraps(function)
+    def remembered(unit: Unit, /, *given: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+        key = function, given, tuple(named.items())
+        if key not in unit.remembered:
+            unit.remembered[key] = function(unit, *given, **named)
+        return cast(_Result, unit.remembered[key])
+
+    return remembered
+
+
 class Unit:
     def __init__(self, plan: Plan, form: Form) -> None:
         self.plan = plan
         self.form = form
+        self.remembered: dict[object, object] = {}
         self.objects = Objects(form)
         self.locks = Locks(plan)
         python = form.evaluator is not None
@@ -49,12 +71,14 @@ class Unit:
         """For each table that has a queue, what its rows can wait for."""
         self.functions: dict[tuple[Check, int], tuple[str, Verdict, bool]] = {}
 
+    @once
     def key_type(self, table: Table, columns: Columns) -> KeyType:
         return key_type(self.objects, table, columns)
 
     def identity(self, table: Table) -> KeyType:
         return self.key_type(table, table.identity)
 
+    @once
     def row_type(self, table: Table) -> str:
         """A type with the columns of `table` that rules read."""
         fields = ", ".join(f"{c.sql} {c.base}{collate(c)}" for c in self.plan.columns[table])
@@ -66,6 +90,10 @@ class Unit:
             return alias
         fields = f"ROW({select_list(alias, self.plan.columns[table])})" if alias else "NULL"
         return f"{fields}::{self.row_type(table)}"
+
+    def argument(self, table: Table, alias: str | None) -> str:
+        """`row` for a function's parameter, which says what type is meant."""
+        return self.row(table, alias).removesuffix(f"::{self.row_type(table)}")
 
     def row_source(self, table: Table, alias: str) -> str:
         """A variable as a FROM item. OFFSET 0 keeps the planner from folding its values in."""

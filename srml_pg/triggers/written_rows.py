@@ -27,14 +27,14 @@ def judge(unit: Unit, body: Body, changes: Changes) -> None:
     if invariants and staying:
         with body.when(changes.during(staying)):
             rows = Written(changes.events[staying[0]].new)
-            _hand_over(unit, body, table, rows, invariants, one_row=changes.one_row())
+            _hand_over(unit, body, table, rows, invariants, changes=changes)
     for event, written in changes.events.items():
         own = [c for c in checks if event in c.on and not (event == "delete" and is_early(c))]
         if own:
             with body.when(
                 " AND ".join(filter(None, [changes.during([event]), in_force(unit, table)]))
             ):
-                judge_event(unit, body, table, written, own, one_row=changes.one_row())
+                judge_event(unit, body, table, written, own, changes=changes)
 
 
 def judge_event(
@@ -44,14 +44,14 @@ def judge_event(
     written: Written,
     checks: list[Check],
     *,
-    one_row: str | None = None,
+    changes: Changes | None = None,
     may_wait: bool = True,
 ) -> None:
     """Judges rules with `on`. What those that are not deferred read must be locked already."""
     for local, deferred in dict.fromkeys((c.local, c.deferred and may_wait) for c in checks):
         own = [c for c in checks if (c.local, c.deferred and may_wait) == (local, deferred)]
         with nullcontext() if local else if_relatives_can_be_read(unit, body, table):
-            _hand_over(unit, body, table, written, own, one_row=one_row, may_wait=may_wait)
+            _hand_over(unit, body, table, written, own, changes=changes, may_wait=may_wait)
 
 
 def is_early(check: Check) -> bool:
@@ -77,7 +77,7 @@ def _hand_over(
     written: Written,
     checks: list[Check],
     *,
-    one_row: str | None,
+    changes: Changes | None,
     may_wait: bool = True,
 ) -> None:
     """Rules on one row are looked at here, so that only rows that may break one go further."""
@@ -98,9 +98,10 @@ def _hand_over(
             function = verdicts.by_rows(unit, table)
             verdicts.collect(body, f"{function}({rows}, {numbers}, {str(may_wait).lower()})")
 
-    new, old = f"({one_row}[1])", f"({one_row}[cardinality({one_row})])"
+    one_row = changes and changes.one_row()
+    new, old = f"({one_row})", f"({changes and has_old and changes.one_row(old=True)})"
     condition, joins = fails(new, old)
-    with body.when(f"{one_row} IS NOT NULL" if one_row and not joins else None):
+    with body.when(f"num_nonnulls({one_row}) = 1" if one_row and not joins else None):
         if one_row and not joins:
             with body.when(condition):
                 pass_on(f"ARRAY[{new}]", f"ARRAY[{old}]")

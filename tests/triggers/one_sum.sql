@@ -21,7 +21,7 @@ BEGIN
     SELECT tableoid, oid, relname, relnamespace, reltype, relacl, relkind <> 'c' FROM pg_class
   ) c(catalog, id, name, home, row, acl, closed), pg_identify_object(catalog, id, 0) o
   WHERE home = ANY (homes) AND starts_with(c.name, 'srml_billing_') AND (
-    (home, regexp_replace(substr(c.name, 14), '^.*_(?=[0-9a-f]{8}$)', '')) IN (SELECT pronamespace,
+    (home, substr(c.name, 14)) IN (SELECT pronamespace,
     regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = 'srml_billing_manifest') IS TRUE
     OR starts_with(concat(obj_description(id), obj_description(row)), 'srml-pg rule set "billing": '))),
   triggers AS (SELECT t.*, home::regnamespace FROM pg_trigger t JOIN ours ON id = tgfoid AND tgparentid = 0)
@@ -34,31 +34,36 @@ BEGIN
 END
 $srml$;
 
-CREATE TYPE public.srml_billing_invoice_totals_b6b8ed82 AS (k1 int8, children int8, sum_1 numeric, count_2 int8);
+CREATE TYPE public.srml_billing__invoice_totals AS (k1 int8, children int8, sum_1 numeric, count_2 int8);
 
-CREATE TYPE public.srml_billing_invoice_row_5225255f AS ("id" int4, "total" numeric);
+CREATE TYPE public.srml_billing__invoice_row AS ("id" int4, "total" numeric);
 
-CREATE TYPE public.srml_billing_invoice_held_5816c125 AS (place tid, r public.srml_billing_invoice_row_5225255f, totals
-  public.srml_billing_invoice_totals_b6b8ed82);
+CREATE TYPE public.srml_billing__invoice_held AS (place tid, r public.srml_billing__invoice_row, totals public.srml_billing__invoice_totals);
 
-CREATE TYPE public.srml_billing_invoice_verdict_77322be7 AS (holds bool, cause text, value numeric, expected text, absent text);
+CREATE TYPE public.srml_billing__invoice_verdict AS (holds bool, cause text, value numeric, expected text, absent text);
 
-CREATE TYPE public.srml_billing_line_row_41aedd52 AS ("amount" numeric, "id" int4, "invoice_id" int4);
+CREATE TYPE public.srml_billing__line_row AS ("amount" numeric, "id" int4, "invoice_id" int4);
 
-CREATE UNLOGGED TABLE public.srml_billing_invoice_locks_7d8d5197 (k1 int8, slot int2, writer xid8, version uuid, summed_by xid8, totals
-  public.srml_billing_invoice_totals_b6b8ed82, PRIMARY KEY (k1, slot));
+-- Who last wrote under each key of public.invoice.
+CREATE UNLOGGED TABLE public.srml_billing__invoice_locks (k1 int8, slot int2, writer xid8, version uuid, summed_by xid8, totals
+  public.srml_billing__invoice_totals, PRIMARY KEY (k1, slot));
 
-CREATE UNLOGGED TABLE public.srml_billing_invoice_queue_50493f64 (writer xid8, stage text, round int4, patient bool, version text, checks int4[],
-  single int8[], keys int8[], UNIQUE (writer, stage, patient, version, checks, single));
+-- Rows of public.invoice that wait for a rule.
+CREATE UNLOGGED TABLE public.srml_billing__invoice_queue (writer xid8, stage text, round int4, patient bool, version text, checks int4[], single
+  int8[], keys int8[], UNIQUE (writer, stage, patient, version, checks, single));
 
-CREATE VIEW public.srml_billing_invoice_is_read_by_total_baaf8146 AS SELECT r.id, r.total FROM public.invoice AS r WHERE false;
+-- Keeps what rules read of public.invoice from being dropped or retyped.
+CREATE VIEW public.srml_billing__invoice_is_read_by_total AS SELECT r.id, r.total FROM public.invoice AS r WHERE false;
 
-CREATE VIEW public.srml_billing_line_is_read_by_total_9f89ac31 AS SELECT r.amount, r.id, r.invoice_id FROM public.line AS r WHERE false;
+-- Keeps what rules read of public.line from being dropped or retyped.
+CREATE VIEW public.srml_billing__line_is_read_by_total AS SELECT r.amount, r.id, r.invoice_id FROM public.line AS r WHERE false;
 
+-- IMMUTABLE, so that it is asked once per plan.
 CREATE FUNCTION public.srml_billing_has_row_security(relation regclass) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE
-AS $srml$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation); END $srml$;
+AS $srml$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation::oid); END $srml$;
 
+-- Raises 40001 if the snapshot is too old to judge by.
 CREATE FUNCTION public.srml_billing_require_current(rules regproc, relations regclass[]) RETURNS void
 LANGUAGE plpgsql
 AS $srml$
@@ -75,6 +80,7 @@ BEGIN
 END
 $srml$;
 
+-- Raises 40001 if any transaction has committed since the snapshot, unless the table is empty.
 CREATE FUNCTION public.srml_billing_require_fresh(relation regclass) RETURNS void
 LANGUAGE plpgsql
 AS $srml$
@@ -84,7 +90,7 @@ DECLARE
 	stale boolean := EXISTS (
 		SELECT FROM pg_snapshot_xip(snapshot) AS x WHERE pg_xact_status(x) = 'committed');
 BEGIN
-	IF pg_relation_size(relation) = 0 AND NOT EXISTS (
+	IF current_setting('transaction_isolation') ~ 'committed' OR pg_relation_size(relation) = 0 AND NOT EXISTS (
 		SELECT FROM pg_partition_tree(relation) AS p WHERE pg_relation_size(p.relid) > 0) THEN
 		RETURN;
 	END IF;
@@ -103,6 +109,7 @@ BEGIN
 END
 $srml$;
 
+-- Whether such a statement, or a correction, is still to end.
 CREATE FUNCTION public.srml_billing_is_unfinished(pattern text) RETURNS boolean
 LANGUAGE sql STABLE
 AS $srml$
@@ -110,6 +117,7 @@ AS $srml$
 		OR strpos(current_setting('srml.queued', true), '["correction"') > 0
 $srml$;
 
+-- Keeps count of the queued rows that wait for the commit.
 CREATE FUNCTION public.srml_billing_count_deferred(more integer) RETURNS integer
 LANGUAGE sql
 AS $srml$
@@ -117,6 +125,7 @@ AS $srml$
 		current_setting('srml.deferred', true), '')::integer, 0) + more)::text, true)::integer
 $srml$;
 
+-- Notes what a row is about to wait for, and returns how many rounds of waiting have led to it.
 CREATE FUNCTION public.srml_billing_queueing(stage text, schema text, trigger_name text, pattern text)
 RETURNS integer
 LANGUAGE plpgsql
@@ -134,6 +143,7 @@ BEGIN
 END
 $srml$;
 
+-- Raises the violations, if any. Then fires the queues whose statements have ended, corrections first.
 CREATE FUNCTION public.srml_billing_finish(violations jsonb[]) RETURNS void
 LANGUAGE plpgsql
 AS $srml$
@@ -145,7 +155,7 @@ BEGIN
 	IF violations IS NOT NULL THEN
 		PERFORM public.srml_billing_refuse(violations);
 	END IF;
-	PERFORM set_config('srml.under_way', under_way || '* ', true);
+	PERFORM set_config('srml.under_way', under_way || '*', true);
 	LOOP
 		queued := nullif(current_setting('srml.queued', true), '');
 		trigger_name := (SELECT key FROM jsonb_each(queued) WHERE under_way !~ (value ->> 2)
@@ -158,10 +168,12 @@ BEGIN
 END
 $srml$;
 
+-- The role of the client, even inside a SECURITY DEFINER function.
 CREATE FUNCTION public.srml_billing_writer() RETURNS name
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
 AS $srml$ SELECT coalesce(nullif(current_setting('role'), 'none')::name, session_user) $srml$;
 
+-- Whether a role can select these columns in every row.
 CREATE FUNCTION public.srml_billing_may_read(reader name, columns jsonb) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
 AS $srml$
@@ -181,6 +193,7 @@ BEGIN
 END
 $srml$;
 
+-- A violation as in DETAIL, less what the role may not read.
 CREATE FUNCTION public.srml_billing_shown(violation jsonb, reader name) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
 AS $srml$
@@ -200,6 +213,7 @@ BEGIN
 END
 $srml$;
 
+-- One part of an error's line, kept short and on that line.
 CREATE FUNCTION public.srml_billing_quoted(label text, value text) RETURNS text
 LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp
 AS $srml$
@@ -207,6 +221,7 @@ AS $srml$
 				  CASE WHEN length(value) > 500 THEN '...' END, ']')
 $srml$;
 
+-- Raises violations as one error, or as one warning.
 CREATE FUNCTION public.srml_billing_refuse(violations jsonb[], only_warn boolean DEFAULT false)
 RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
@@ -287,113 +302,95 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_guard_b9f947cc(event text) RETURNS int4 LANGUAGE sql STABLE AS $srml$
-SELECT pg_catalog.num_nulls(event, public.srml_billing_unchanged('"public"."invoice"'), public.srml_billing_unchanged('"public"."line"'))
+-- Stops a write after a schema change.
+CREATE FUNCTION public.srml_billing__invoice_guard(fired regclass) RETURNS int4 LANGUAGE sql STABLE AS $srml$
+SELECT pg_catalog.num_nulls(CASE WHEN NOT (fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('"public"."invoice"')
+  OR fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('"public"."line"'))
+THEN public.srml_billing_unchanged(fired::pg_catalog.text) END)
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_kept_a4fb00c1(key int8) RETURNS record LANGUAGE plpgsql STABLE AS $srml$
-#variable_conflict use_variable
-DECLARE
-	kept record;
-BEGIN
-	IF current_setting('srml.at_ae6f8e', true) <> '' THEN
-		SELECT m.ctid AS place, m.writer, m.version, m.summed_by, m.totals INTO kept FROM public.srml_billing_invoice_locks_7d8d5197 AS m WHERE m.ctid
-		  = current_setting('srml.at_ae6f8e', true)::tid AND (m.k1 = key AND m.slot = 0) IS TRUE;
-	END IF;
-	IF NOT FOUND THEN
-		SELECT m.ctid AS place, m.writer, m.version, m.summed_by, m.totals INTO kept FROM public.srml_billing_invoice_locks_7d8d5197 AS m WHERE m.k1 =
-		  key AND m.slot = 0;
-	END IF;
-	RETURN kept;
-END
-$srml$;
-
-CREATE FUNCTION public.srml_billing_invoice_rule_total_7c472ab0(r public.srml_billing_invoice_row_5225255f, totals_1
-  public.srml_billing_invoice_totals_b6b8ed82) RETURNS public.srml_billing_invoice_verdict_77322be7 LANGUAGE sql STABLE AS $srml$
--- total: invoice: total := sum(line/amount)
-SELECT ROW(CASE WHEN (totals_1.count_2 > 0) THEN false ELSE ((r.total = COALESCE(totals_1.sum_1, 0)) IS TRUE) END,
-CASE WHEN (totals_1.count_2 > 0) THEN 'NaN or infinity used as a number' ELSE CASE WHEN ((COALESCE(totals_1.sum_1, 0) <= (-999999999999.995)) OR
-  (COALESCE(totals_1.sum_1, 0) >= 999999999999.995)) THEN 'the expected value does not fit the target' END END::text,
-CASE WHEN (totals_1.count_2 > 0) THEN NULL ELSE CASE WHEN ((COALESCE(totals_1.sum_1, 0) <= (-999999999999.995)) OR (COALESCE(totals_1.sum_1, 0) >=
-  999999999999.995)) THEN NULL ELSE COALESCE(totals_1.sum_1, 0)::numeric END END::numeric,
-  NULL::text,
-  NULL::text)::public.srml_billing_invoice_verdict_77322be7
-$srml$;
-
-CREATE FUNCTION public.srml_billing_invoice_plus_f794af05(a public.srml_billing_invoice_totals_b6b8ed82, b
-  public.srml_billing_invoice_totals_b6b8ed82) RETURNS public.srml_billing_invoice_totals_b6b8ed82 LANGUAGE sql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_plus(a public.srml_billing__invoice_totals, b public.srml_billing__invoice_totals) RETURNS
+  public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
 -- Adds a delta
-SELECT CASE WHEN a.children IS NOT NULL THEN ROW(a.k1, a.children + coalesce(b.children, 0), a.sum_1 + coalesce(b.sum_1, 0), a.count_2 +
-  coalesce(b.count_2, 0))::public.srml_billing_invoice_totals_b6b8ed82 END
+SELECT ROW(a.k1, a.children + coalesce(b.children, 0), a.sum_1 + coalesce(b.sum_1, 0), a.count_2 + coalesce(b.count_2, 0))
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_item_77525fc7(r public.srml_billing_line_row_41aedd52, sign int8) RETURNS
-  public.srml_billing_invoice_totals_b6b8ed82 LANGUAGE sql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_rule_total(r public.srml_billing__invoice_row, totals_1 public.srml_billing__invoice_totals)
+  RETURNS public.srml_billing__invoice_verdict LANGUAGE sql STABLE AS $srml$
+-- total: invoice: total := sum(line/amount)
+SELECT ROW(CASE WHEN (totals_1.count_2 > 0) THEN false ELSE ((r.total = totals_1.sum_1) IS TRUE) END,
+CASE WHEN (totals_1.count_2 > 0) THEN 'NaN or infinity used as a number' ELSE CASE WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN
+  'the expected value does not fit the target' END END::text,
+CASE WHEN (totals_1.count_2 > 0) THEN NULL ELSE CASE WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN NULL ELSE totals_1.sum_1::numeric END
+  END::numeric,
+  NULL::text,
+  NULL::text)
+$srml$;
+
+CREATE FUNCTION public.srml_billing__invoice_item(r public.srml_billing__line_row, sign int8) RETURNS public.srml_billing__invoice_totals
+  LANGUAGE sql STABLE AS $srml$
 -- What a row of public.line adds to the totals
 SELECT ROW(r.invoice_id::int8,
   $2,
-  $2 * CASE WHEN ((r.amount = 'NaN') IS NOT TRUE) THEN r.amount END,
-  $2 * num_nonnulls(CASE WHEN (r.amount = 'NaN') THEN true END))::public.srml_billing_invoice_totals_b6b8ed82
+  $2 * coalesce(CASE WHEN ((r.amount = 'NaN') IS NOT TRUE) THEN r.amount END, 0),
+  $2 * num_nonnulls(CASE WHEN (r.amount = 'NaN') THEN true END))
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_sum_27a8d98f(key int8) RETURNS SETOF public.srml_billing_invoice_totals_b6b8ed82 LANGUAGE sql
-  STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_sum(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
 -- Computes the totals from the rows
 SELECT $1, coalesce(sum(d.children), 0), coalesce(sum(d.sum_1), 0), coalesce(sum(d.count_2), 0)
-FROM (SELECT (public.srml_billing_invoice_item_77525fc7(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing_line_row_41aedd52, 1)).* FROM (SELECT
-  $1) AS k(k1) JOIN public.line AS r ON r.invoice_id = k.k1) AS d
+FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), 1)).* FROM (SELECT $1) AS k(k1) JOIN public.line AS r ON
+  r.invoice_id = k.k1) AS d
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_forget_e8deaf9e(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
+-- Removes the locks of unused keys.
+CREATE FUNCTION public.srml_billing__invoice_forget(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 BEGIN
 	IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-		INSERT INTO public.srml_billing_invoice_locks_7d8d5197 AS m (k1, slot, writer)
+		INSERT INTO public.srml_billing__invoice_locks AS m (k1, slot, writer)
 		SELECT k.*, 0, pg_current_xact_id() FROM unnest((SELECT keys)) AS k(k1)
 		WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = k.k1)
 		ON CONFLICT (k1, slot) DO UPDATE SET writer = excluded.writer WHERE m.writer <> excluded.writer;
 	END IF;
-	DELETE FROM public.srml_billing_invoice_locks_7d8d5197 AS m USING unnest((SELECT keys)) AS k(k1)
+	DELETE FROM public.srml_billing__invoice_locks AS m USING unnest((SELECT keys)) AS k(k1)
 	WHERE m.k1 = k.k1 AND NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
 	RETURN true;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_lock_7a814720(keys int8[], deltas public.srml_billing_invoice_totals_b6b8ed82[], earlier
-  uuid[]) RETURNS public.srml_billing_invoice_held_5816c125 LANGUAGE plpgsql AS $srml$
+-- Locks keys of public.invoice, and updates their totals.
+CREATE FUNCTION public.srml_billing__invoice_lock(keys int8[], deltas public.srml_billing__invoice_totals[], earlier uuid[]) RETURNS
+  public.srml_billing__invoice_held LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 DECLARE
-	held public.srml_billing_invoice_held_5816c125;
-	delta public.srml_billing_invoice_totals_b6b8ed82;
-	kept record;
-	done bool;
+	held public.srml_billing__invoice_held;
+	delta public.srml_billing__invoice_totals := deltas[1];
+	place text;
 	parents int8;
+	done bool;
 BEGIN
 	IF cardinality(keys) = 1 THEN
-		SELECT r.ctid, ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f, NULL::public.srml_billing_invoice_totals_b6b8ed82 INTO held FROM
-		  (SELECT keys[1]) AS k(k1) JOIN public.invoice AS r ON r.id = k.k1 FOR NO KEY UPDATE OF r;
+		SELECT r.ctid, ROW(r.id, r.total)::public.srml_billing__invoice_row INTO held.place, held.r FROM public.invoice AS r WHERE r.id = keys[1] FOR
+		  NO KEY UPDATE;
 	END IF;
 	IF held.place IS NOT NULL THEN
-		kept := public.srml_billing_invoice_kept_a4fb00c1(keys[1]);
-		IF kept.version IS NOT NULL AND (deltas IS NULL OR kept.summed_by <> pg_current_xact_id() OR earlier @> ARRAY[kept.version])
-		  AND (kept.writer = pg_current_xact_id() OR (public.srml_billing_invoice_rule_total_7c472ab0((held.r), kept.totals)).holds) THEN
-			held.totals := kept.totals;
-			FOREACH delta IN ARRAY coalesce(deltas, '{}') LOOP
-				held.totals := public.srml_billing_invoice_plus_f794af05(held.totals, delta);
-			END LOOP;
+		FOR n IN 2..coalesce(cardinality(deltas), 0) LOOP
+			delta := public.srml_billing__invoice_plus(delta, deltas[n]);
+		END LOOP;
+		UPDATE public.srml_billing__invoice_locks AS m SET writer = pg_current_xact_id(), totals = CASE
+		  WHEN m.version IS NOT NULL AND (deltas IS NULL OR m.summed_by <> pg_current_xact_id() OR m.version = ANY (earlier))
+		    AND (m.writer = pg_current_xact_id() OR (public.srml_billing__invoice_rule_total((held.r), m.totals)).holds)
+		  THEN public.srml_billing__invoice_plus(m.totals, delta) END
+		WHERE m.k1 = keys[1] AND m.slot = 0 RETURNING m.totals, set_config('srml.at_3a5f29', m.ctid::text, true) INTO held.totals, place;
+		IF NOT FOUND THEN
+			INSERT INTO public.srml_billing__invoice_locks AS m VALUES (keys[1], 0, pg_current_xact_id()) ON CONFLICT DO NOTHING RETURNING m.ctid INTO
+			  place;
 		END IF;
-		IF (held.totals).children IS NULL THEN
-			SELECT held.place, held.r, s INTO held FROM public.srml_billing_invoice_sum_27a8d98f(keys[1]) AS s;
-			kept.version := CASE WHEN (held.totals).children > 8 THEN gen_random_uuid() END; kept.summed_by := pg_current_xact_id();
-		END IF;
-		IF kept.place IS NULL THEN
-			INSERT INTO public.srml_billing_invoice_locks_7d8d5197 AS m VALUES (keys[1], 0, pg_current_xact_id(), kept.version, kept.summed_by,
-			  held.totals)
-			ON CONFLICT DO NOTHING RETURNING set_config('srml.at_ae6f8e', m.ctid::text, true) IS NULL INTO done;
-		ELSE
-			UPDATE public.srml_billing_invoice_locks_7d8d5197 AS m SET (writer, version, summed_by, totals) = (pg_current_xact_id(), kept.version,
-			  kept.summed_by, held.totals)
-			WHERE m.ctid = kept.place AND tideq(m.ctid, kept.place) RETURNING set_config('srml.at_ae6f8e', m.ctid::text, true) IS NULL INTO done;
+		IF FOUND AND (held.totals).children IS NULL THEN
+			UPDATE public.srml_billing__invoice_locks AS m SET (totals, version, summed_by) = (
+			  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing__invoice_sum(keys[1]) AS s)
+			WHERE m.ctid = place::tid RETURNING m.totals, set_config('srml.at_3a5f29', m.ctid::text, true) INTO held.totals, place;
 		END IF;
 		IF FOUND THEN
 			RETURN held;
@@ -402,15 +399,14 @@ BEGIN
 	PERFORM FROM unnest((SELECT keys)) AS k(k1)
 	CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r FOR NO KEY UPDATE OF r;
 	GET DIAGNOSTICS parents = ROW_COUNT;
-	INSERT INTO public.srml_billing_invoice_locks_7d8d5197 AS m (k1, slot, writer, totals)
-	SELECT k.k1, 0, pg_current_xact_id(), ROW(k.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing_invoice_totals_b6b8ed82
+	INSERT INTO public.srml_billing__invoice_locks AS m (k1, slot, writer, totals)
+	SELECT k.k1, 0, pg_current_xact_id(), ROW(k.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
 	FROM unnest((SELECT keys)) AS k(k1) FULL JOIN unnest((SELECT deltas)) AS d ON d.k1 = k.k1 GROUP BY k.k1 ORDER BY k.k1
-	ON CONFLICT (k1, slot) DO UPDATE SET writer = excluded.writer,
-	totals = CASE WHEN m.version IS NOT NULL AND ((SELECT deltas) IS NULL OR m.summed_by <> pg_current_xact_id() OR (SELECT earlier) @>
-	  ARRAY[m.version])
-	AND (m.writer = excluded.writer OR NOT EXISTS (SELECT FROM public.invoice AS r WHERE r.id = m.k1 AND NOT
-	  (public.srml_billing_invoice_rule_total_7c472ab0(ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f, m.totals)).holds)) THEN
-	  public.srml_billing_invoice_plus_f794af05(m.totals, excluded.totals) END;
+	ON CONFLICT (k1, slot) DO UPDATE SET writer = pg_current_xact_id(), totals = CASE
+	  WHEN m.version IS NOT NULL AND ((SELECT deltas) IS NULL OR m.summed_by <> pg_current_xact_id() OR m.version IN (SELECT unnest(earlier)))
+	AND (m.writer = pg_current_xact_id() OR NOT EXISTS (SELECT FROM public.invoice AS r WHERE r.id = m.k1 AND NOT
+	  (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), m.totals)).holds))
+	  THEN public.srml_billing__invoice_plus(m.totals, excluded.totals) END;
 	IF parents < cardinality(keys) THEN
 		-- A parent has gone, is yet to come, or was replaced during the wait.
 		LOOP
@@ -418,54 +414,48 @@ BEGIN
 			WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = k.k1 FOR NO KEY UPDATE);
 			EXIT WHEN NOT FOUND;
 		END LOOP;
-		done := public.srml_billing_invoice_forget_e8deaf9e(keys);
+		done := public.srml_billing__invoice_forget(keys);
 	END IF;
-	UPDATE public.srml_billing_invoice_locks_7d8d5197 AS m SET (totals, version, summed_by) = (
-	  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing_invoice_sum_27a8d98f(k.k1) AS s)
+	UPDATE public.srml_billing__invoice_locks AS m SET (totals, version, summed_by) = (
+	  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing__invoice_sum(k.k1) AS s)
 	FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND m.slot = 0 AND (m.version IS NULL OR (m.totals).children IS NULL);
 	IF FOUND THEN
-		done := set_config('srml.at_ae6f8e', '(0,0)', true) IS NULL;
+		PERFORM set_config('srml.at_3a5f29', '(0,0)', true);
 	END IF;
 	RETURN NULL;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_recount_8e3742ae(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
+-- Computes totals from the rows.
+CREATE FUNCTION public.srml_billing__invoice_recount(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
-DECLARE
-	held_1 public.srml_billing_invoice_held_5816c125;
-	was_kept bool;
-	held_2 public.srml_billing_invoice_held_5816c125;
 BEGIN
-	IF keys IS NOT NULL THEN
-		held_1 := public.srml_billing_invoice_lock_7a814720(keys, NULL, NULL);
+	IF keys IS NULL THEN
+		RETURN false;
 	END IF;
-	UPDATE public.srml_billing_invoice_locks_7d8d5197 AS m SET version = NULL FROM unnest((SELECT keys)) AS k(k1)
-	WHERE m.k1 = k.k1 AND m.version IS NOT NULL;
-	was_kept := FOUND;
-	IF was_kept THEN
-		IF keys IS NOT NULL THEN
-			held_2 := public.srml_billing_invoice_lock_7a814720(keys, NULL, NULL);
-		END IF;
+	PERFORM public.srml_billing__invoice_lock(keys, NULL, NULL);
+	UPDATE public.srml_billing__invoice_locks AS m SET version = NULL FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND m.version IS NOT NULL;
+	IF FOUND THEN
+		PERFORM public.srml_billing__invoice_lock(keys, NULL, NULL);
 	END IF;
-	RETURN was_kept;
+	RETURN FOUND;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_totals_of_b16d25bf(key int8) RETURNS SETOF public.srml_billing_invoice_totals_b6b8ed82 LANGUAGE
-  sql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_totals_of(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
 -- Finds the totals, or computes them
 SELECT (t).* FROM (SELECT coalesce(
-(SELECT m.totals FROM public.srml_billing_invoice_locks_7d8d5197 AS m WHERE m.k1 = $1 AND m.slot = 0 AND (m.version IS NOT NULL OR m.writer =
+(SELECT m.totals FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = $1 AND m.slot = 0 AND (m.version IS NOT NULL OR m.writer =
   pg_current_xact_id())),
-  (SELECT s FROM public.srml_billing_invoice_sum_27a8d98f($1) AS s)) OFFSET 0) AS found(t)
+  (SELECT s FROM public.srml_billing__invoice_sum($1) AS s)) OFFSET 0) AS found(t)
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_before_72a9efce() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path =
-  pg_catalog, pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+-- Corrects each row written to public.invoice.
+CREATE FUNCTION public.srml_billing__invoice_before() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
+  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
-	unchanged pg_catalog.int4 := public.srml_billing_invoice_guard_b9f947cc(TG_OP);
+	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	keys_1 int8[];
 	done bool;
 	needed bool;
@@ -473,18 +463,16 @@ DECLARE
 	unsure bool;
 	cause text;
 BEGIN
-	IF TG_OP = 'INSERT' OR (((NEW.id IS DISTINCT FROM OLD.id) OR (pg_trigger_depth() = 1 AND (NEW.total IS DISTINCT FROM OLD.total))) AND NOT (NEW.id
-	  IS DISTINCT FROM OLD.id)) THEN
+	IF TG_OP = 'INSERT' OR (pg_trigger_depth() = 1 AND (NEW.total IS DISTINCT FROM OLD.total)) AND NOT (NEW.id IS DISTINCT FROM OLD.id) THEN
 		IF (TG_OP OPERATOR(pg_catalog.=) 'UPDATE') AND (NEW.total IS DISTINCT FROM OLD.total) THEN
 			keys_1 := CASE WHEN NEW.id IS NOT NULL THEN ARRAY[NEW.id::int8] END;
-			done := public.srml_billing_invoice_recount_8e3742ae(keys_1);
+			done := public.srml_billing__invoice_recount(keys_1);
 		END IF;
 		IF NEW.total IS NOT DISTINCT FROM NULL OR NOT concat(current_setting('srml.under_way', true)) ~ '26229ba832' THEN
 			SELECT ((NOT j2.holds) AND (j2.cause IS NULL)), j2.value, false, NULL
 			INTO needed, value_1, unsure, cause FROM (SELECT NEW.id, NEW.total OFFSET 0) AS r
-			LEFT JOIN LATERAL public.srml_billing_invoice_totals_of_b16d25bf(r.id::int8) AS j1 ON true
-			LEFT JOIN LATERAL (SELECT (public.srml_billing_invoice_rule_total_7c472ab0(ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f,
-			  j1)).*) AS j2 ON true;
+			LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
+			LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true;
 			IF needed THEN
 				NEW.total := value_1;
 			END IF;
@@ -494,17 +482,19 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_begin_b26ed19c() RETURNS trigger LANGUAGE plpgsql AS $srml$
+-- Notes that a statement is under way.
+CREATE FUNCTION public.srml_billing__invoice_begin() RETURNS trigger LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 DECLARE
 	noted pg_catalog.text := pg_catalog.set_config('srml.under_way', pg_catalog.concat(pg_catalog.current_setting('srml.under_way', true), TG_ARGV[0],
-	  pg_catalog.left(TG_OP, 1), ' '), true);
+	  TG_OP), true);
 BEGIN
 	RETURN NULL;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_claim_d17c12e5(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
+-- Checks that new keys are free.
+CREATE FUNCTION public.srml_billing__invoice_claim(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 BEGIN
 	PERFORM FROM unnest((SELECT keys)) AS k(k1)
@@ -517,22 +507,23 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_with_totals_2cc2b31c(r public.srml_billing_invoice_row_5225255f) RETURNS
-  public.srml_billing_invoice_held_5816c125 LANGUAGE plpgsql AS $srml$
+-- Judges a written row against the totals that were locked last.
+CREATE FUNCTION public.srml_billing__invoice_passes(r public.srml_billing__invoice_row) RETURNS bool LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
-DECLARE
-	kept record := public.srml_billing_invoice_kept_a4fb00c1(r.id::int8);
 BEGIN
-	RETURN CASE WHEN (kept.version IS NOT NULL OR kept.writer = pg_current_xact_id()) THEN ROW(NULL, r,
-	  kept.totals)::public.srml_billing_invoice_held_5816c125 END;
+	PERFORM FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid
+	AND (m.k1 = r.id::int8 AND m.slot = 0 AND (m.version IS NOT NULL OR m.writer = pg_current_xact_id()) AND (m.totals).children IS NOT NULL AND
+	  (public.srml_billing__invoice_rule_total((r), m.totals)).holds) IS TRUE;
+	RETURN nullif(FOUND, false);
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_enqueue_16c52211(stage text, trigger_name text, checks int4[], patient bool, keys int8[])
-  RETURNS bool LANGUAGE plpgsql AS $srml$
+-- Rows of public.invoice that wait for a rule.
+CREATE FUNCTION public.srml_billing__invoice_enqueue(stage text, trigger_name text, checks int4[], patient bool, keys int8[]) RETURNS bool
+  LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 BEGIN
-	INSERT INTO public.srml_billing_invoice_queue_50493f64 VALUES (pg_current_xact_id(), stage,
+	INSERT INTO public.srml_billing__invoice_queue VALUES (pg_current_xact_id(), stage,
 	  public.srml_billing_queueing(stage, 'public', trigger_name, '[*]|872439|9ba832'), patient,
 	  '9aaf2807', checks, CASE WHEN cardinality(keys) = 1 THEN keys END, keys)
 	ON CONFLICT DO NOTHING;
@@ -543,7 +534,8 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_give_up_e2a908e9() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $srml$
+-- Refuses corrections that never settle.
+CREATE FUNCTION public.srml_billing__invoice_give_up() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $srml$
 #variable_conflict use_variable
 BEGIN
 	PERFORM public.srml_billing_refuse(ARRAY['{"rank": 0, "ruleset": "billing", "rule": "total", "schema": "public", "table": "invoice",'
@@ -554,106 +546,86 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_update_7cf53494(keys int8[], corrected public.srml_billing_invoice_row_5225255f[], place tid)
+-- Writes corrections to public.invoice, and says whether they are stored as given.
+CREATE FUNCTION public.srml_billing__invoice_update(keys int8[], corrected public.srml_billing__invoice_row[], place tid, guarded bool)
   RETURNS bool LANGUAGE plpgsql SET search_path = "pg_catalog", "public", "pg_temp" AS $srml$
 #variable_conflict use_variable
 DECLARE
 	stored bool;
-	missing int4;
+	under_way text;
+	right_rows int4 := 0;
 BEGIN
-	IF place IS NOT NULL THEN
-		UPDATE public.invoice AS r SET "total" = (v.new).total
-		FROM (SELECT keys[1], corrected[1]) AS v(key, new)
-		WHERE r.ctid OPERATOR(pg_catalog.=) place
-		RETURNING pg_catalog.array_eq(ARRAY[r.total::numeric], ARRAY[(v.new).total]) INTO stored;
-		RETURN stored;
+	IF pg_catalog.pg_trigger_depth() > 100 THEN
+		PERFORM public.srml_billing__invoice_give_up();
 	END IF;
-	missing := pg_catalog.cardinality(keys);
-	FOR stored IN UPDATE public.invoice AS r SET "total" = (v.new).total
-	FROM (SELECT pg_catalog.unnest((SELECT keys)), pg_catalog.unnest((SELECT corrected)) LIMIT (SELECT pg_catalog.cardinality(keys))) AS v(key, new)
-	WHERE r.id OPERATOR(pg_catalog.=) v.key
-	RETURNING pg_catalog.array_eq(ARRAY[r.total::numeric], ARRAY[(v.new).total]) LOOP
-		missing := missing OPERATOR(pg_catalog.-) stored::int4;
-	END LOOP;
-	RETURN missing OPERATOR(pg_catalog.=) 0;
+	under_way := pg_catalog.set_config('srml.under_way', pg_catalog.concat('*', pg_catalog.current_setting('srml.under_way', true)), true);
+	IF NOT guarded AND NOT (pg_catalog.has_table_privilege(coalesce(nullif(pg_catalog.current_setting('role'), 'none')::name, session_user),
+	  '"public"."invoice"'::regclass, 'SELECT') AND NOT public.srml_billing_has_row_security('"public"."invoice"'::regclass)) THEN
+		DECLARE broken text; BEGIN
+			stored := public.srml_billing__invoice_update(keys, corrected, place, true);
+			EXCEPTION WHEN integrity_constraint_violation THEN
+			IF pg_catalog.starts_with(SQLERRM, 'Validation Error: ') THEN RAISE; END IF;
+			GET STACKED DIAGNOSTICS broken = CONSTRAINT_NAME;
+			RAISE USING ERRCODE = SQLSTATE, MESSAGE = SQLERRM, CONSTRAINT = broken;
+		END;
+	ELSIF place IS NOT NULL THEN
+		UPDATE public.invoice AS r SET "total" = (corrected[1]).total
+		WHERE r.ctid = place RETURNING (r.total::numeric IS NOT DISTINCT FROM (corrected[1]).total) INTO stored;
+	ELSE
+		FOR stored IN UPDATE public.invoice AS r SET "total" = (v.new).total
+		FROM (SELECT pg_catalog.unnest((SELECT keys)), pg_catalog.unnest((SELECT corrected)) LIMIT (SELECT pg_catalog.cardinality(keys))) AS v(key,
+		  new)
+		WHERE r.id OPERATOR(pg_catalog.=) v.key RETURNING (r.total::numeric IS NOT DISTINCT FROM (v.new).total) LOOP
+			right_rows := right_rows + stored::int4;
+		END LOOP;
+		stored := right_rows = pg_catalog.cardinality(keys);
+	END IF;
+	under_way := pg_catalog.set_config('srml.under_way', pg_catalog.substr(under_way, 2), true);
+	RETURN stored;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_correct_b5a0fcae(keys int8[], checks int4[], locked bool, may_wait bool, patient bool, held
-  public.srml_billing_invoice_held_5816c125) RETURNS bool LANGUAGE plpgsql AS $srml$
+-- Corrects stored rows of public.invoice.
+CREATE FUNCTION public.srml_billing__invoice_correct(keys int8[], checks int4[], locked bool, may_wait bool, patient bool) RETURNS bool
+  LANGUAGE plpgsql AS $srml$
 #variable_conflict use_variable
 DECLARE
 	wrong int8[];
-	corrected public.srml_billing_invoice_row_5225255f[];
+	corrected public.srml_billing__invoice_row[];
 	settled bool;
 	done bool;
-	under_way text;
-	stored bool;
 BEGIN
-	IF held.place IS NOT NULL AND btrim(current_setting('srml.under_way', true), '* ') = '' AND ((NOT
-	  (public.srml_billing_invoice_rule_total_7c472ab0((held.r), held.totals)).holds) AND ((public.srml_billing_invoice_rule_total_7c472ab0((held.r),
-	  held.totals)).cause IS NULL)) THEN
-		wrong := keys;
-		corrected := ARRAY[ROW((held.r).id, (public.srml_billing_invoice_rule_total_7c472ab0((held.r),
-		  held.totals)).value)::public.srml_billing_invoice_row_5225255f];
-	ELSIF held.place IS NOT NULL AND btrim(current_setting('srml.under_way', true), '* ') = '' AND
-	  (public.srml_billing_invoice_rule_total_7c472ab0((held.r), held.totals)).holds THEN
-		RETURN true;
-	ELSE
-		held := NULL;
-	END IF;
-	WHILE wrong IS NULL OR NOT locked LOOP
+	LOOP
 		SELECT array_agg(r.id::int8) FILTER (WHERE r."#needed0"),
-		  array_agg(ROW(r.id, r."#value0")::public.srml_billing_invoice_row_5225255f) FILTER (WHERE r."#needed0"),
+		  array_agg(ROW(r.id, r."#value0")::public.srml_billing__invoice_row) FILTER (WHERE r."#needed0"),
 		  bool_and((r."#holds0" OR r."#needed0") IS NOT FALSE)
 		INTO wrong, corrected, settled FROM (
 		  SELECT r.id, r.total,
 		  j2.holds AS "#holds0", ((NOT j2.holds) AND (j2.cause IS NULL)) AS "#needed0", j2.value AS "#value0"
 		FROM unnest((SELECT keys)) AS k(k1)
 		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
-		LEFT JOIN LATERAL public.srml_billing_invoice_totals_of_b16d25bf(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing_invoice_rule_total_7c472ab0(ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f,
-		  j1)).*) AS j2 ON true OFFSET 0) AS r;
+		LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true OFFSET 0) AS r;
 		IF wrong IS NULL THEN
 			RETURN settled IS NOT FALSE;
 		ELSIF may_wait AND (current_setting('srml.under_way', true) <> '' AND current_setting('srml.under_way', true) ~ '2622(872439[UD]|9ba832)')
 		  THEN
-			done := public.srml_billing_invoice_enqueue_16c52211('correction', '~srml_correction_f8ed67d0', checks, patient, keys);
+			done := public.srml_billing__invoice_enqueue('correction', '~srml_correction_af82a28d', checks, patient, keys);
 			RETURN true;
-		ELSIF NOT locked THEN
-			-- A row is locked before the value that is written to it is computed.
-			PERFORM FROM unnest((SELECT wrong)) AS k(k1)
-			CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r FOR NO KEY UPDATE OF r;
-			locked := true; wrong := NULL;
 		END IF;
+		EXIT WHEN locked;
+		-- A row is locked before the value that is written to it is computed.
+		PERFORM FROM unnest((SELECT wrong)) AS k(k1)
+		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r FOR NO KEY UPDATE OF r;
+		locked := true;
 	END LOOP;
-	IF pg_trigger_depth() > 100 THEN
-		PERFORM public.srml_billing_invoice_give_up_e2a908e9();
-	END IF;
-	under_way := set_config('srml.under_way', concat('* ', current_setting('srml.under_way', true)), true);
-	IF has_table_privilege(coalesce(nullif(current_setting('role'), 'none')::name, session_user), '"public"."invoice"'::regclass, 'SELECT') AND NOT
-	  public.srml_billing_has_row_security('"public"."invoice"'::regclass) THEN
-		stored := public.srml_billing_invoice_update_7cf53494(wrong, corrected, held.place);
-	ELSE
-		DECLARE broken text; BEGIN
-			stored := public.srml_billing_invoice_update_7cf53494(wrong, corrected, held.place);
-			EXCEPTION WHEN integrity_constraint_violation THEN
-			IF starts_with(SQLERRM, 'Validation Error: ') THEN RAISE; END IF;
-			GET STACKED DIAGNOSTICS broken = CONSTRAINT_NAME;
-			RAISE USING ERRCODE = SQLSTATE, MESSAGE = SQLERRM, CONSTRAINT = broken;
-		END;
-	END IF;
-	under_way := set_config('srml.under_way', substr(under_way, 3), true);
-	IF stored IS NULL AND held.place IS NOT NULL THEN
-		-- The row has been written since it was locked.
-		RETURN public.srml_billing_invoice_correct_b5a0fcae(keys, checks, false, may_wait, patient, NULL);
-	END IF;
-	RETURN stored IS TRUE AND settled IS NOT FALSE;
+	RETURN public.srml_billing__invoice_update(wrong, corrected, NULL, false) AND settled IS NOT FALSE;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_report_d3ef6ca8(news public.srml_billing_invoice_row_5225255f[], olds
-  public.srml_billing_invoice_row_5225255f[], checks int4[]) RETURNS jsonb[] LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $srml$
+-- Says how rows of public.invoice break the rules.
+CREATE FUNCTION public.srml_billing__invoice_report(news public.srml_billing__invoice_row[], olds public.srml_billing__invoice_row[],
+  checks int4[]) RETURNS jsonb[] LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $srml$
 #variable_conflict use_variable
 DECLARE
 	violations jsonb[] := '{}';
@@ -670,30 +642,29 @@ BEGIN
 		   'message', (('total must equal sum(line/amount)'::text)::text)::text,
 		   'cause', (j2.cause)::text)
 		FROM unnest((SELECT news)) AS r
-		LEFT JOIN LATERAL public.srml_billing_invoice_sum_27a8d98f(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing_invoice_rule_total_7c472ab0(ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f,
-		  j1)).*) AS j2 ON true
+		LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true
 		WHERE (j2.holds IS NOT TRUE));
 	END IF;
 	RETURN nullif(violations, '{}');
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_judge_3fd856fe(keys int8[], checks int4[], may_wait bool, patient bool) RETURNS jsonb[]
-  LANGUAGE plpgsql AS $srml$
+-- Judges stored rows of public.invoice.
+CREATE FUNCTION public.srml_billing__invoice_judge(keys int8[], checks int4[], may_wait bool, patient bool) RETURNS jsonb[] LANGUAGE
+  plpgsql AS $srml$
 #variable_conflict use_variable
 DECLARE
 	failing int4[];
 	done bool;
-	news public.srml_billing_invoice_row_5225255f[];
+	news public.srml_billing__invoice_row[];
 	violations pg_catalog.jsonb[];
 BEGIN
 	IF 0 = ANY (checks) THEN
 		PERFORM FROM unnest((SELECT keys)) AS k(k1)
 		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
-		LEFT JOIN LATERAL public.srml_billing_invoice_totals_of_b16d25bf(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing_invoice_rule_total_7c472ab0(ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f,
-		  j1)).*) AS j2 ON true
+		LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true
 		WHERE NOT j2.holds LIMIT 1;
 		IF FOUND THEN
 			failing := failing || 0;
@@ -704,103 +675,87 @@ BEGIN
 	END IF;
 	checks := failing;
 	IF may_wait AND public.srml_billing_is_unfinished('[*]|872439|9ba832') THEN
-		done := public.srml_billing_invoice_enqueue_16c52211('verdict', '~srml_verdict_8e43b603', checks, patient, keys);
+		done := public.srml_billing__invoice_enqueue('verdict', '~srml_verdict_bb07aec9', checks, patient, keys);
 		RETURN NULL;
 	END IF;
 	IF checks && '{0}' THEN
-		done := public.srml_billing_invoice_recount_8e3742ae(keys);
+		done := public.srml_billing__invoice_recount(keys);
 		IF done THEN
-			done := public.srml_billing_invoice_correct_b5a0fcae(keys, '{0}', false, false, true, NULL);
+			done := public.srml_billing__invoice_correct(keys, '{0}', false, false, true);
 		END IF;
 	END IF;
 	FOR news IN SELECT array_agg(b.new)
-	FROM (SELECT ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f AS new, row_number() OVER () / 1000 AS n
+	FROM (SELECT ROW(r.id, r.total)::public.srml_billing__invoice_row AS new, row_number() OVER () / 1000 AS n
 	FROM unnest((SELECT keys)) AS k(k1)
 	CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r) AS b GROUP BY b.n ORDER BY b.n LOOP
-		violations := violations || public.srml_billing_invoice_report_d3ef6ca8(news, NULL, checks);
+		violations := violations || public.srml_billing__invoice_report(news, NULL, checks);
 		EXIT WHEN cardinality(violations) >= 100;
 	END LOOP;
 	RETURN violations;
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_after_47cdc084() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path =
-  pg_catalog, pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+-- Keeps the rules that read public.invoice.
+CREATE FUNCTION public.srml_billing__invoice_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
+  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
-	unchanged pg_catalog.int4 := public.srml_billing_invoice_guard_b9f947cc(TG_OP);
+	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '2622872439' || left(TG_OP, 1) || ' '), 0) FOR 12), true);
+	  nullif(strpos(current_setting('srml.under_way', true), '2622872439' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
 	old_snapshot bool := current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
-	keys_1 int8[];
+	claimed_1 int8[];
 	done bool;
+	keys_1 int8[];
+	one_row public.srml_billing__invoice_row[];
 	keys_2 int8[];
-	one_row public.srml_billing_invoice_row_5225255f[];
-	keys_3 int8[];
-	held_1 public.srml_billing_invoice_held_5816c125;
-	keys_4 int8[];
-	held_2 public.srml_billing_invoice_held_5816c125;
+	freed_1 int8[];
 	violations pg_catalog.jsonb[];
-	sign int8 := CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END;
 BEGIN
 	IF old_snapshot THEN
 		PERFORM public.srml_billing_require_current('"public"."srml_billing_refuse"', ARRAY['"public"."invoice"', '"public"."line"']::regclass[]);
 	END IF;
 	IF TG_OP IN ('INSERT', 'DELETE') THEN
-		SELECT CASE WHEN old_snapshot AND TG_OP = 'INSERT' AND r.id IS NOT NULL THEN ARRAY[r.id::int8] END,
-		  CASE WHEN TG_OP = 'INSERT' AND r.id IS NOT NULL THEN ARRAY[r.id::int8] END,
-		  CASE WHEN TG_OP = 'DELETE' AND r.id IS NOT NULL THEN ARRAY[r.id::int8] END,
-		  ARRAY[ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f]
-		INTO keys_1, keys_2, keys_4, one_row FROM srml_rows AS r WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1);
+		SELECT CASE WHEN old_snapshot AND TG_OP = 'INSERT' THEN ARRAY[r.id::int8] END,
+		  CASE WHEN TG_OP = 'INSERT' THEN ARRAY[r.id::int8] END,
+		  CASE WHEN TG_OP = 'DELETE' THEN ARRAY[r.id::int8] END,
+		  ARRAY[ROW(r.id, r.total)::public.srml_billing__invoice_row]
+		INTO claimed_1, keys_1, freed_1, one_row FROM srml_rows AS r WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1);
 		IF NOT FOUND THEN
-			IF old_snapshot AND TG_OP = 'INSERT' THEN
-				keys_1 := (SELECT array_agg(DISTINCT r.id::int8) FROM srml_rows AS r WHERE r.id IS NOT NULL);
-			END IF;
-			IF TG_OP = 'INSERT' THEN
-				keys_2 := (SELECT array_agg(DISTINCT r.id::int8) FROM srml_rows AS r WHERE r.id IS NOT NULL);
-			END IF;
-			IF TG_OP = 'DELETE' THEN
-				keys_4 := (SELECT array_agg(DISTINCT r.id::int8) FROM srml_rows AS r WHERE r.id IS NOT NULL);
-			END IF;
+			SELECT array_agg(DISTINCT r.id::int8) FILTER (WHERE old_snapshot AND TG_OP = 'INSERT'),
+			  array_agg(DISTINCT r.id::int8) FILTER (WHERE TG_OP = 'INSERT'),
+			  array_agg(DISTINCT r.id::int8) FILTER (WHERE TG_OP = 'DELETE')
+			INTO claimed_1, keys_1, freed_1 FROM srml_rows AS r;
 		END IF;
 	ELSE
-		SELECT CASE WHEN r.id IS NOT NULL AND (r.total IS DISTINCT FROM o.total) THEN ARRAY[r.id::int8] END,
-		  ARRAY[ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f, ROW(o.id, o.total)::public.srml_billing_invoice_row_5225255f]
-		INTO keys_2, one_row FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1) AND NOT (r.id IS DISTINCT FROM
+		SELECT CASE WHEN (r.total IS DISTINCT FROM o.total) THEN ARRAY[r.id::int8] END,
+		  ARRAY[ROW(r.id, r.total)::public.srml_billing__invoice_row]
+		INTO keys_1, one_row FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1) AND NOT (r.id IS DISTINCT FROM
 		  o.id);
 		IF NOT FOUND THEN
-			IF old_snapshot THEN
-				keys_1 := (SELECT array_agg(DISTINCT r.id::int8) FROM (SELECT * FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.id)
-				  AS "#net"
-				FROM (SELECT t.id, t.total, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t UNION ALL SELECT t.id, t.total,
-				  row_number() OVER () AS "#place", -1 FROM srml_old AS t) AS u) AS w WHERE w."#net" <> 0) AS r WHERE r.id IS NOT NULL);
-			END IF;
-			keys_2 := (SELECT array_agg(DISTINCT r.id::int8) FROM (SELECT * FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.id,
-			  u.total) AS "#net"
-			FROM (SELECT t.id, t.total, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t UNION ALL SELECT t.id, t.total,
-			  row_number() OVER () AS "#place", -1 FROM srml_old AS t) AS u) AS w WHERE w."#net" <> 0) AS r WHERE r.id IS NOT NULL);
-			keys_4 := (SELECT array_agg(DISTINCT r.id::int8) FROM (SELECT * FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.id) AS
-			  "#net"
-			FROM (SELECT t.id, t.total, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t UNION ALL SELECT t.id, t.total,
-			  row_number() OVER () AS "#place", -1 FROM srml_old AS t) AS u) AS w WHERE w."#net" <> 0) AS r WHERE r.id IS NOT NULL);
+			SELECT array_agg(DISTINCT r.id::int8) FILTER (WHERE old_snapshot AND r."#changed1"),
+			  array_agg(DISTINCT r.id::int8) FILTER (WHERE r."#changed2"),
+			  array_agg(DISTINCT r.id::int8) FILTER (WHERE r."#changed1")
+			INTO claimed_1, keys_1, freed_1 FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.id) <> 0 AS "#changed1", sum(u."#sign")
+			  OVER (PARTITION BY u."#place", u.id, u.total) <> 0 AS "#changed2"
+			  FROM (SELECT t.id, t.total, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t
+			  UNION ALL SELECT t.id, t.total, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r;
 		END IF;
+	END IF;
+	IF claimed_1 IS NOT NULL THEN
+		done := public.srml_billing__invoice_claim(claimed_1);
+	END IF;
+	keys_2 := CASE WHEN old_snapshot THEN keys_1 END;
+	IF keys_2 IS NOT NULL THEN
+		done := public.srml_billing__invoice_lock(keys_2, NULL, NULL) IS NULL;
+	END IF;
+	IF freed_1 IS NOT NULL THEN
+		done := public.srml_billing__invoice_forget(freed_1);
 	END IF;
 	IF keys_1 IS NOT NULL THEN
-		done := public.srml_billing_invoice_claim_d17c12e5(keys_1);
-	END IF;
-	keys_3 := CASE WHEN old_snapshot THEN keys_2 END;
-	IF keys_3 IS NOT NULL THEN
-		held_1 := public.srml_billing_invoice_lock_7a814720(keys_3, NULL, NULL);
-	END IF;
-	IF keys_4 IS NOT NULL THEN
-		done := public.srml_billing_invoice_forget_e8deaf9e(keys_4);
-	END IF;
-	IF keys_2 IS NOT NULL THEN
-		held_2 := public.srml_billing_invoice_with_totals_2cc2b31c(one_row[1]);
-		IF (held_2.totals).children IS NULL OR NOT (public.srml_billing_invoice_rule_total_7c472ab0((held_2.r), held_2.totals)).holds THEN
-			IF NOT public.srml_billing_invoice_correct_b5a0fcae(keys_2, '{0}', true, true, true, held_2) THEN
-				violations := violations || public.srml_billing_invoice_judge_3fd856fe(keys_2, '{0}', true, true);
-			END IF;
+		IF NOT coalesce(public.srml_billing__invoice_passes(one_row[1]),
+		  public.srml_billing__invoice_correct(keys_1, '{0}', true, true, true)) THEN
+			violations := violations || public.srml_billing__invoice_judge(keys_1, '{0}', true, true);
 		END IF;
 	END IF;
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
@@ -810,16 +765,17 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_truncate_8723f0ec() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path =
-  pg_catalog, pg_temp SET row_security = off SET jit = off AS $srml$
+-- Keeps the rules that read public.invoice.
+CREATE FUNCTION public.srml_billing__invoice_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
+  pg_temp SET row_security = off SET jit = off AS $srml$
 #variable_conflict use_variable
 DECLARE
-	unchanged pg_catalog.int4 := public.srml_billing_invoice_guard_b9f947cc(TG_OP);
+	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '2622872439' || left(TG_OP, 1) || ' '), 0) FOR 12), true);
+	  nullif(strpos(current_setting('srml.under_way', true), '2622872439' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
 	violations pg_catalog.jsonb[];
 BEGIN
-	DELETE FROM public.srml_billing_invoice_locks_7d8d5197 AS m WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
+	DELETE FROM public.srml_billing__invoice_locks AS m WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
 		PERFORM public.srml_billing_finish(violations);
 	END IF;
@@ -827,19 +783,30 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_line_after_e82e66fc() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path =
-  pg_catalog, pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+-- The versions that the totals had when the statement began.
+CREATE FUNCTION public.srml_billing__invoice_earlier(keys int8[]) RETURNS uuid[] LANGUAGE plpgsql STABLE AS $srml$
+#variable_conflict use_variable
+BEGIN
+	RETURN coalesce(
+	(SELECT ARRAY[m.version] FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid AND
+	  (cardinality(keys) = 1 AND m.k1 = keys[1] AND m.slot = 0) IS TRUE),
+	ARRAY(SELECT (SELECT m.version FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = k.k1 AND m.slot = 0) FROM unnest((SELECT keys)) AS
+	  k(k1)));
+END
+$srml$;
+
+-- Keeps the rules that read public.line.
+CREATE FUNCTION public.srml_billing__line_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
+  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
-	unchanged pg_catalog.int4 := public.srml_billing_invoice_guard_b9f947cc(TG_OP);
+	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '26229ba832' || left(TG_OP, 1) || ' '), 0) FOR 12), true);
+	  nullif(strpos(current_setting('srml.under_way', true), '26229ba832' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
 	old_snapshot bool := current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
 	keys_1 int8[];
-	deltas_1 public.srml_billing_invoice_totals_b6b8ed82[];
-	earlier uuid[];
-	kept record;
-	held_1 public.srml_billing_invoice_held_5816c125;
+	deltas_1 public.srml_billing__invoice_totals[];
+	held_1 public.srml_billing__invoice_held;
 	violations pg_catalog.jsonb[];
 	sign int8 := CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END;
 BEGIN
@@ -847,47 +814,42 @@ BEGIN
 		PERFORM public.srml_billing_require_current('"public"."srml_billing_refuse"', ARRAY['"public"."invoice"', '"public"."line"']::regclass[]);
 	END IF;
 	IF TG_OP IN ('INSERT', 'DELETE') THEN
-		SELECT CASE WHEN r.invoice_id IS NOT NULL THEN ARRAY[public.srml_billing_invoice_item_77525fc7(ROW(r.amount, r.id,
-		  r.invoice_id)::public.srml_billing_line_row_41aedd52, sign)] END,
-		  CASE WHEN r.invoice_id IS NOT NULL THEN ARRAY[r.invoice_id::int8] END
+		SELECT ARRAY[public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), sign)],
+		  ARRAY[r.invoice_id::int8]
 		INTO deltas_1, keys_1 FROM srml_rows AS r WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1);
 		IF NOT FOUND THEN
-			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing_invoice_totals_b6b8ed82
-			FROM (SELECT (public.srml_billing_invoice_item_77525fc7(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing_line_row_41aedd52, sign)).*
-			  FROM srml_rows AS r WHERE r.invoice_id IS NOT NULL) AS d GROUP BY d.k1 ORDER BY d.k1), '{}'));
+			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
+			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), sign)).* FROM srml_rows AS r) AS d GROUP BY d.k1 ORDER
+			  BY d.k1), '{}'));
 			keys_1 := (SELECT array_agg(d.k1) FROM unnest(deltas_1) AS d);
 		END IF;
 	ELSE
-		SELECT CASE WHEN r.invoice_id IS NOT NULL AND (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN
-		  ARRAY[public.srml_billing_invoice_item_77525fc7(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing_line_row_41aedd52, 1),
-		  public.srml_billing_invoice_item_77525fc7(ROW(o.amount, o.id, o.invoice_id)::public.srml_billing_line_row_41aedd52, -1)] END,
-		  CASE WHEN r.invoice_id IS NOT NULL AND (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[r.invoice_id::int8] END
+		SELECT CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[public.srml_billing__invoice_item(ROW(r.amount,
+		  r.id, r.invoice_id), 1), public.srml_billing__invoice_item(ROW(o.amount, o.id, o.invoice_id), -1)] END,
+		  CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[r.invoice_id::int8] END
 		INTO deltas_1, keys_1 FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1) AND NOT (r.invoice_id IS DISTINCT
 		  FROM o.invoice_id);
 		IF NOT FOUND THEN
-			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing_invoice_totals_b6b8ed82
-			FROM (SELECT (public.srml_billing_invoice_item_77525fc7(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing_line_row_41aedd52,
-			  r."#sign")).* FROM (SELECT * FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.amount, u.id, u.invoice_id) AS "#net"
-			FROM (SELECT t.amount, t.id, t.invoice_id, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t UNION ALL SELECT t.amount,
-			  t.id, t.invoice_id, row_number() OVER () AS "#place", -1 FROM srml_old AS t) AS u) AS w WHERE w."#net" <> 0) AS r WHERE r.invoice_id IS
-			  NOT NULL) AS d GROUP BY d.k1 ORDER BY d.k1), '{}'));
+			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
+			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), r."#sign")).* FROM (SELECT u.*, sum(u."#sign") OVER
+			  (PARTITION BY u."#place", u.amount, u.id, u.invoice_id) <> 0 AS "#changed1"
+			  FROM (SELECT t.amount, t.id, t.invoice_id, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t
+			UNION ALL SELECT t.amount, t.id, t.invoice_id, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r WHERE r."#changed1") AS d GROUP BY
+			  d.k1 ORDER BY d.k1), '{}'));
 			keys_1 := (SELECT array_agg(d.k1) FROM unnest(deltas_1) AS d);
 		END IF;
 	END IF;
-	IF current_setting('srml.at_ae6f8e', true) <> '' THEN
-		FOR n IN 1..coalesce(cardinality(keys_1), 0) LOOP
-			kept := public.srml_billing_invoice_kept_a4fb00c1(keys_1[n]);
-			IF kept.summed_by = pg_current_xact_id() AND kept.version IS NOT NULL THEN
-				earlier := earlier || kept.version;
-			END IF;
-		END LOOP;
-	END IF;
 	IF keys_1 IS NOT NULL THEN
-		held_1 := public.srml_billing_invoice_lock_7a814720(keys_1, deltas_1, earlier);
-	END IF;
-	IF keys_1 IS NOT NULL THEN
-		IF NOT public.srml_billing_invoice_correct_b5a0fcae(keys_1, '{0}', true, true, true, held_1) THEN
-			violations := violations || public.srml_billing_invoice_judge_3fd856fe(keys_1, '{0}', true, true);
+		held_1 := public.srml_billing__invoice_lock(keys_1, deltas_1, CASE WHEN current_setting('srml.at_3a5f29', true) <> '' THEN
+		  public.srml_billing__invoice_earlier(keys_1) END);
+		IF (NOT coalesce(CASE WHEN held_1.place IS NULL OR btrim(current_setting('srml.under_way', true), '*') <> '' THEN NULL WHEN
+		  (public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).holds THEN true WHEN (CASE WHEN
+		  ((public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).holds IS NOT TRUE) THEN
+		  (public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).cause END IS NULL) THEN public.srml_billing__invoice_update(keys_1,
+		  ARRAY[ROW((held_1.r).id, (public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).value)::public.srml_billing__invoice_row],
+		  held_1.place, false) END,
+		  public.srml_billing__invoice_correct(keys_1, '{0}', true, true, true))) THEN
+			violations := violations || public.srml_billing__invoice_judge(keys_1, '{0}', true, true);
 		END IF;
 	END IF;
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
@@ -897,28 +859,25 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_line_truncate_ed6df313() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path =
-  pg_catalog, pg_temp SET row_security = off SET jit = off AS $srml$
+-- Keeps the rules that read public.line.
+CREATE FUNCTION public.srml_billing__line_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
+  pg_temp SET row_security = off SET jit = off AS $srml$
 #variable_conflict use_variable
 DECLARE
-	unchanged pg_catalog.int4 := public.srml_billing_invoice_guard_b9f947cc(TG_OP);
+	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '26229ba832' || left(TG_OP, 1) || ' '), 0) FOR 12), true);
+	  nullif(strpos(current_setting('srml.under_way', true), '26229ba832' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
 	keys_1 int8[];
 	violations pg_catalog.jsonb[];
 BEGIN
-	LOCK TABLE public.srml_billing_invoice_locks_7d8d5197;
-	IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-		PERFORM public.srml_billing_require_fresh('public.srml_billing_invoice_locks_7d8d5197');
-	END IF;
-	TRUNCATE public.srml_billing_invoice_locks_7d8d5197;
-	IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-		PERFORM public.srml_billing_require_fresh('"public"."invoice"');
-	END IF;
+	LOCK TABLE public.srml_billing__invoice_locks;
+	PERFORM public.srml_billing_require_fresh('public.srml_billing__invoice_locks');
+	TRUNCATE public.srml_billing__invoice_locks;
+	PERFORM public.srml_billing_require_fresh('"public"."invoice"');
 	SELECT array_agg(DISTINCT r.id::int8) INTO keys_1 FROM public.invoice AS r;
 	IF keys_1 IS NOT NULL THEN
-		IF NOT public.srml_billing_invoice_correct_b5a0fcae(keys_1, '{0}', false, true, true, NULL) THEN
-			violations := violations || public.srml_billing_invoice_judge_3fd856fe(keys_1, '{0}', true, true);
+		IF NOT public.srml_billing__invoice_correct(keys_1, '{0}', false, true, true) THEN
+			violations := violations || public.srml_billing__invoice_judge(keys_1, '{0}', true, true);
 		END IF;
 	END IF;
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
@@ -928,8 +887,9 @@ BEGIN
 END
 $srml$;
 
-CREATE FUNCTION public.srml_billing_invoice_dequeue_05a7b86c() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path =
-  pg_catalog, pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+-- Applies the rules for which rows of public.invoice have waited.
+CREATE FUNCTION public.srml_billing__invoice_dequeue() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
+  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
 	outer_round text := current_setting('srml.round', true);
@@ -939,12 +899,12 @@ DECLARE
 	under_way text;
 	violations pg_catalog.jsonb[];
 BEGIN
-	DELETE FROM public.srml_billing_invoice_queue_50493f64 AS q WHERE q.ctid = NEW.ctid;
+	DELETE FROM public.srml_billing__invoice_queue AS q WHERE q.ctid = NEW.ctid;
 	IF FOUND AND NEW.checks <> '{}' THEN
 		PERFORM set_config('srml.round', NEW.round::text, true);
 		IF NEW.stage = 'verdict' AND strpos(concat(current_setting('srml.under_way', true)), '*') = 0 AND public.srml_billing_count_deferred(0) > 0
 		  AND NEW.round < 200 AND NEW.version = '9aaf2807' THEN
-			done := public.srml_billing_invoice_enqueue_16c52211('verdict', '~srml_verdict_8e43b603', NEW.checks, NEW.patient, NEW.keys);
+			done := public.srml_billing__invoice_enqueue('verdict', '~srml_verdict_bb07aec9', NEW.checks, NEW.patient, NEW.keys);
 		ELSE
 			IF NEW.version <> '9aaf2807' THEN
 				-- The rules have changed since. Which of them these rows waited for is unknown.
@@ -955,18 +915,19 @@ BEGIN
 				checks := '{0}';
 			END IF;
 			IF NOT last AND NEW.round > 100 THEN
-				PERFORM public.srml_billing_invoice_give_up_e2a908e9();
+				PERFORM public.srml_billing__invoice_give_up();
 			END IF;
-			under_way := set_config('srml.under_way', concat(CASE WHEN NOT last THEN '* ' END, current_setting('srml.under_way', true)), true);
+			under_way := pg_catalog.set_config('srml.under_way', pg_catalog.concat(CASE WHEN NOT last THEN '*' END,
+			  pg_catalog.current_setting('srml.under_way', true)), true);
 			IF NEW.keys IS NOT NULL THEN
 				IF NOT last AND checks && '{0}' THEN
-					IF public.srml_billing_invoice_correct_b5a0fcae(NEW.keys, checks, false, NEW.stage = 'commit', NEW.patient, NULL) THEN
+					IF public.srml_billing__invoice_correct(NEW.keys, checks, false, NEW.stage = 'commit', NEW.patient) THEN
 						checks := ARRAY(SELECT unnest(checks) EXCEPT SELECT unnest('{0}'::int4[]));
 					END IF;
 				END IF;
-				violations := violations || public.srml_billing_invoice_judge_3fd856fe(NEW.keys, checks, NOT last, NEW.patient);
+				violations := violations || public.srml_billing__invoice_judge(NEW.keys, checks, NOT last, NEW.patient);
 			END IF;
-			under_way := set_config('srml.under_way', substr(under_way, CASE WHEN NOT last THEN 3 ELSE 1 END), true);
+			under_way := pg_catalog.set_config('srml.under_way', pg_catalog.substr(under_way, CASE WHEN NOT last THEN 2 ELSE 1 END), true);
 			IF violations IS NOT NULL THEN
 				PERFORM public.srml_billing_refuse(violations);
 			END IF;
@@ -982,6 +943,7 @@ BEGIN
 END
 $srml$;
 
+-- The stored rows that break the rules.
 CREATE FUNCTION public.srml_billing_violations() RETURNS TABLE (ruleset text, rule text, relation text, key jsonb, target text, found text,
   expected text, message text) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $srml$
 #variable_conflict use_variable
@@ -990,15 +952,15 @@ BEGIN
 	  nullif(v -> 'key', 'null'), v ->> 'target', v ->> 'found', v ->> 'expected',
 	  concat(v ->> 'message', ' (cannot be computed: ' || (v ->> 'cause') || ')')
 	FROM (SELECT array_agg(b.new)
-	FROM (SELECT ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f AS new, row_number() OVER () / 1000 AS n
+	FROM (SELECT ROW(r.id, r.total)::public.srml_billing__invoice_row AS new, row_number() OVER () / 1000 AS n
 	FROM public.invoice AS r
-	LEFT JOIN LATERAL public.srml_billing_invoice_sum_27a8d98f(r.id::int8) AS j1 ON true
-	LEFT JOIN LATERAL (SELECT (public.srml_billing_invoice_rule_total_7c472ab0(ROW(r.id, r.total)::public.srml_billing_invoice_row_5225255f, j1)).*)
-	  AS j2 ON true WHERE NOT j2.holds) AS b GROUP BY b.n ORDER BY b.n) AS s(news), unnest(public.srml_billing_invoice_report_d3ef6ca8(s.news, NULL,
-	  '{0}')) AS v;
+	LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
+	LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true WHERE NOT j2.holds) AS b GROUP BY b.n
+	  ORDER BY b.n) AS s(news), unnest(public.srml_billing__invoice_report(s.news, NULL, '{0}')) AS v;
 END
 $srml$;
 
+-- Raises if a table lacks something that the script relies on.
 CREATE FUNCTION public.srml_billing_require_schema(label text, view text, rules text, needs text[]) RETURNS regclass LANGUAGE plpgsql SET
   plan_cache_mode = force_generic_plan AS $srml$
 DECLARE
@@ -1012,6 +974,7 @@ BEGIN
     UNION ALL SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull THEN ' NOT NULL' END]), a.xmax
     FROM pg_rewrite w JOIN pg_depend ON (classid, objid) = (w.tableoid, w.oid)
     JOIN pg_attribute a ON (attrelid, attnum) = (refobjid, refobjsubid) WHERE ev_class = anchor AND attrelid = t
+      AND strpos(translate(pg_get_viewdef(anchor), chr(10), ','), format(' AS %I,', attname)) = 0
     UNION ALL SELECT 'key ' || (SELECT string_agg(attname, ', ' ORDER BY attname) FROM pg_attribute
       WHERE attrelid = t AND attnum = ANY (indkey[:indnkeyatts - 1])), xmax FROM pg_index
     WHERE indrelid = t AND indisunique AND indimmediate AND indisvalid AND coalesce(indpred, indexprs) IS NULL
@@ -1036,22 +999,26 @@ BEGIN
 END
 $srml$;
 
+-- The table, if it is as the script needs it. Called once for each plan.
 CREATE FUNCTION public.srml_billing_unchanged(label text) RETURNS regclass LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $srml$
 BEGIN RETURN CASE label
-WHEN '"public"."invoice"' THEN public.srml_billing_require_schema(label, '"public"."srml_billing_invoice_is_read_by_total_baaf8146"',
+WHEN '"public"."invoice"' THEN public.srml_billing_require_schema(label, '"public"."srml_billing__invoice_is_read_by_total"',
   'rule "total" of billing', ARRAY['this name', 'no inheritance', 'persistence p', 'column id NOT NULL', 'column total NOT NULL', 'its owner',
   'key id'])
-WHEN '"public"."line"' THEN public.srml_billing_require_schema(label, '"public"."srml_billing_line_is_read_by_total_9f89ac31"',
-  'rule "total" of billing', ARRAY['this name', 'no inheritance', 'persistence p', 'column amount NOT NULL', 'column id NOT NULL',
-  'column invoice_id NOT NULL', 'its owner', 'key id', 'valid, immediate foreign key invoice_id to id of public.invoice'])
-  ELSE to_regclass(label) END; END
+WHEN '"public"."line"' THEN public.srml_billing_require_schema(label, '"public"."srml_billing__line_is_read_by_total"', 'rule "total" of billing',
+  ARRAY['this name', 'no inheritance', 'persistence p', 'column amount NOT NULL', 'column id NOT NULL', 'column invoice_id NOT NULL', 'its owner',
+  'key id', 'valid, immediate foreign key invoice_id to id of public.invoice'])
+  ELSE public.srml_billing_require_schema(label, NULL, 'the rules of billing', ARRAY['the name that it had']) END; END
 $srml$;
 
+-- Lists the objects, for the next script.
 CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $srml$
-/* b6b8ed82 5225255f 5816c125 77322be7 41aedd52 7d8d5197 50493f64 baaf8146 9f89ac31 has_row_security require_current require_fresh is_unfinished
-  count_deferred queueing finish writer may_read shown quoted refuse b9f947cc a4fb00c1 7c472ab0 f794af05 77525fc7 27a8d98f e8deaf9e 7a814720 8e3742ae
-  b16d25bf 72a9efce b26ed19c d17c12e5 2cc2b31c 16c52211 e2a908e9 7cf53494 b5a0fcae d3ef6ca8 3fd856fe 47cdc084 8723f0ec e82e66fc ed6df313 05a7b86c
-  violations require_schema unchanged manifest */
+/* _invoice_totals _invoice_row _invoice_held _invoice_verdict _line_row _invoice_locks _invoice_queue _invoice_is_read_by_total
+  _line_is_read_by_total has_row_security require_current require_fresh is_unfinished count_deferred queueing finish writer may_read shown quoted
+  refuse _invoice_guard _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of
+  _invoice_before _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report
+  _invoice_judge _invoice_after _invoice_truncate _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema unchanged
+  manifest (31d45bd4) */
 $srml$;
 
 -- Gives it all to the tables' owner, and closes tables and privileged functions.
@@ -1069,60 +1036,63 @@ FOR step IN SELECT unnest(ARRAY[format('ALTER %s OWNER TO %s', what, owner), for
     SELECT tableoid, oid, relname, relnamespace, reltype, relacl, relkind <> 'c' FROM pg_class
   ) c(catalog, id, name, home, row, acl, closed), pg_identify_object(catalog, id, 0) o
   WHERE home = ANY (homes) AND starts_with(c.name, 'srml_billing_') AND (
-    (home, regexp_replace(substr(c.name, 14), '^.*_(?=[0-9a-f]{8}$)', '')) IN (SELECT pronamespace,
+    (home, substr(c.name, 14)) IN (SELECT pronamespace,
 regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = 'srml_billing_manifest') IS TRUE)) ours, concat(type, ' ', identity) what,
   (SELECT relowner::regrole FROM pg_class WHERE oid = '"public"."invoice"'::regclass) t(owner) LOOP EXECUTE step; END LOOP;
 END
 $srml$;
 
-CREATE TRIGGER "~srml_before_c6666cd6" BEFORE INSERT OR UPDATE ON public.invoice
-FOR EACH ROW EXECUTE FUNCTION public.srml_billing_invoice_before_72a9efce();
+CREATE TRIGGER "~srml_before_update_f80b0d3f" BEFORE UPDATE ON public.invoice
+FOR EACH ROW WHEN (pg_catalog.pg_trigger_depth() = 0) EXECUTE FUNCTION public.srml_billing__invoice_before();
 
-CREATE TRIGGER "~srml_begin_da9d0411" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.invoice
-FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_invoice_begin_b26ed19c('2622872439');
+CREATE TRIGGER "~srml_before_cc060793" BEFORE INSERT ON public.invoice
+FOR EACH ROW EXECUTE FUNCTION public.srml_billing__invoice_before();
 
-CREATE TRIGGER "~srml_insert_1b908e9b" AFTER INSERT ON public.invoice
-REFERENCING NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_invoice_after_47cdc084();
+CREATE TRIGGER "~srml_begin_6c9fb117" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.invoice
+FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_begin('2622872439');
 
-CREATE TRIGGER "~srml_update_b59f303b" AFTER UPDATE ON public.invoice
-REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_invoice_after_47cdc084();
+CREATE TRIGGER "~srml_insert_ad8f7932" AFTER INSERT ON public.invoice
+REFERENCING NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_after();
 
-CREATE TRIGGER "~srml_delete_71316561" AFTER DELETE ON public.invoice
-REFERENCING OLD TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_invoice_after_47cdc084();
+CREATE TRIGGER "~srml_update_e1a765ce" AFTER UPDATE ON public.invoice
+REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_after();
 
-CREATE TRIGGER "~srml_truncate_f6f086f7" AFTER TRUNCATE ON public.invoice
-FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_invoice_truncate_8723f0ec();
+CREATE TRIGGER "~srml_delete_d23cfa27" AFTER DELETE ON public.invoice
+REFERENCING OLD TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_after();
 
-CREATE TRIGGER "~srml_begin_cd1dbd8e" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.line
-FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_invoice_begin_b26ed19c('26229ba832');
+CREATE TRIGGER "~srml_truncate_c1793cf3" AFTER TRUNCATE ON public.invoice
+FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_truncate();
 
-CREATE TRIGGER "~srml_insert_634903a4" AFTER INSERT ON public.line
-REFERENCING NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_line_after_e82e66fc();
+CREATE TRIGGER "~srml_begin_233e2bce" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.line
+FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_begin('26229ba832');
 
-CREATE TRIGGER "~srml_update_f65c9a73" AFTER UPDATE ON public.line
-REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_line_after_e82e66fc();
+CREATE TRIGGER "~srml_insert_dbcca48f" AFTER INSERT ON public.line
+REFERENCING NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_after();
 
-CREATE TRIGGER "~srml_delete_5bfb3fa7" AFTER DELETE ON public.line
-REFERENCING OLD TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_line_after_e82e66fc();
+CREATE TRIGGER "~srml_update_f24da621" AFTER UPDATE ON public.line
+REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_after();
 
-CREATE TRIGGER "~srml_truncate_8e034b58" AFTER TRUNCATE ON public.line
-FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing_line_truncate_ed6df313();
+CREATE TRIGGER "~srml_delete_684092f4" AFTER DELETE ON public.line
+REFERENCING OLD TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_after();
 
-CREATE CONSTRAINT TRIGGER "~srml_correction_f8ed67d0" AFTER INSERT ON public.srml_billing_invoice_queue_50493f64
-DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = 'correction') EXECUTE FUNCTION public.srml_billing_invoice_dequeue_05a7b86c();
+CREATE TRIGGER "~srml_truncate_0f8a8ae9" AFTER TRUNCATE ON public.line
+FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_truncate();
 
-CREATE CONSTRAINT TRIGGER "~srml_verdict_8e43b603" AFTER INSERT ON public.srml_billing_invoice_queue_50493f64
-DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = 'verdict') EXECUTE FUNCTION public.srml_billing_invoice_dequeue_05a7b86c();
+CREATE CONSTRAINT TRIGGER "~srml_correction_af82a28d" AFTER INSERT ON public.srml_billing__invoice_queue
+DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = 'correction') EXECUTE FUNCTION public.srml_billing__invoice_dequeue();
 
-CREATE TRIGGER "~srml_no_parent_e9a36e54" AFTER DELETE ON public.invoice
-REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing_invoice_before_72a9efce();
+CREATE CONSTRAINT TRIGGER "~srml_verdict_bb07aec9" AFTER INSERT ON public.srml_billing__invoice_queue
+DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = 'verdict') EXECUTE FUNCTION public.srml_billing__invoice_dequeue();
 
-CREATE TRIGGER "~srml_no_parent_4f0463d4" AFTER DELETE ON public.line
-REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing_invoice_begin_b26ed19c('26229ba832');
+CREATE TRIGGER "~srml_no_parent_275b4a45" AFTER DELETE ON public.invoice
+REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing__invoice_before();
+
+CREATE TRIGGER "~srml_no_parent_5f35032c" AFTER DELETE ON public.line
+REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing__invoice_begin('26229ba832');
 
 -- Has Citus refuse to put these tables in shards while they have these rules.
-ALTER TRIGGER "~srml_no_parent_e9a36e54" ON public.invoice DEPENDS ON EXTENSION plpgsql;
-ALTER TRIGGER "~srml_no_parent_4f0463d4" ON public.line DEPENDS ON EXTENSION plpgsql;
+ALTER TRIGGER "~srml_no_parent_275b4a45" ON public.invoice DEPENDS ON EXTENSION plpgsql;
+ALTER TRIGGER "~srml_no_parent_5f35032c" ON public.line DEPENDS ON EXTENSION plpgsql;
 
 DO $$BEGIN PERFORM set_config('check_function_bodies', current_setting('srml.checks'), true),
   set_config('search_path', current_setting('srml.path'), true); END$$;

@@ -147,3 +147,16 @@ def test_rule_sets_whose_names_start_alike_are_kept_apart(billing):
     billing.unload("a")
     assert names(billing.refused(add(1, 2000))) == ["small"]
     assert billing.value("SELECT srml_a_mine()") == 1
+
+
+def test_names_that_read_the_same_stay_apart(site):
+    tables = ["order_line", "line", '"Line"']
+    for table in tables:
+        site.run(f"CREATE TABLE {table} (n int)")
+    rules = [rule(t.strip('"'), f"r{n}", check=f"n != {n}") for n, t in enumerate(tables)]
+    site.load(rules[0], name="shop")
+    site.load(*rules[1:], name="shop_order")
+    site.load(rules[0], name="shop")
+    for n, table in enumerate(tables):
+        assert names(site.refused(f"INSERT INTO {table} VALUES ({n})")) == [f"r{n}"]
+        site.run(f"INSERT INTO {table} VALUES ({n + 1})")

@@ -240,6 +240,24 @@ def test_a_changed_rule_does_not_inherit_a_sum(ledger):
     assert ledger.rows("SELECT total FROM account ORDER BY id") == [(18,), (90306,)]
 
 
+def test_a_writer_who_forges_the_place_of_a_lock_row_gains_nothing(ledger):
+    found = "SELECT DISTINCT (regexp_matches(prosrc, 'srml[.]at_[0-9a-f]+', 'g'))[1] FROM pg_proc"
+    settings = [name for (name,) in ledger.rows(found)]
+    assert settings
+    copied = f"UPDATE account SET ({TARGETS}) = (SELECT {TARGETS} FROM account WHERE id = 1)"
+    with ledger.conn.transaction():
+        ledger.run(post(1))
+        places = [ledger.value("SELECT current_setting(%s, true)", [name]) for name in settings]
+        # In a trigger, nothing corrects the row before it is stored.
+        ledger.run("CREATE TABLE knock ()")
+        trigger(ledger, "knock", "AFTER INSERT", "knock", f"{copied} WHERE id = 2; RETURN NULL")
+        for write in ("INSERT INTO knock DEFAULT VALUES", post(2), post(1), post(2)):
+            for name, place in zip(settings, places, strict=True):
+                ledger.value("SELECT set_config(%s, %s, true)", [name, place])
+            ledger.run(write)
+            assert ledger.rows(WRONG) == [], write
+
+
 def bypass(site, sql):
     site.admin.execute(f"BEGIN; SET LOCAL session_replication_role = replica; {sql}; COMMIT")
 

@@ -293,3 +293,13 @@ def test_odd_names(site):
     assert site.value("SELECT n FROM a") == 1
     site.unload()
     assert site.rows("SELECT proname FROM pg_proc WHERE starts_with(proname, 'srml')") == []
+
+
+def test_columns_that_change_names_with_each_other(site):
+    site.run("""CREATE TABLE a (id int PRIMARY KEY, n int); INSERT INTO a VALUES (1);
+                CREATE TABLE b (a_id int REFERENCES a, x int, y int)""")
+    site.load(rule("a", "n", target="n", value="sum(b/x) - sum(b/y)", mode="correct"))
+    site.run("INSERT INTO b SELECT 1, 1, 100 FROM generate_series(1, 20)")
+    site.run("ALTER TABLE b RENAME x TO z; ALTER TABLE b RENAME y TO x")
+    site.run("ALTER TABLE b RENAME z TO y")
+    assert_stopped(site, "INSERT INTO b VALUES (1, 1, 100)", "n", "column x")

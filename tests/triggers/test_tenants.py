@@ -5,6 +5,7 @@ import pytest
 from srml_pg.client.compiled import drift
 from srml_pg.errors import RuleSetError
 from srml_pg.rules.reader import read_definition
+from tests.desk import raises
 from tests.forms import rule, rule_file
 from tests.triggers.billing import CAP, TABLES, add, names
 
@@ -114,3 +115,35 @@ def test_a_rule_set_for_each_tenant(tenants):
         enter(tenants, schema)
         assert [found["ruleset"] for found in tenants.refused(add(1, 2000))] == [f"rules {schema}"]
     assert tenants.notices == []
+
+
+@compiled
+def test_a_schema_that_gave_its_name_to_another_is_not_judged_by_the_others_rows(site):
+    for renamed in ("", "ALTER SCHEMA acme RENAME TO archive;"):
+        site.run(f"{renamed} CREATE SCHEMA acme; SET search_path = acme; {TABLES}")
+        site.load(CAP)
+    with raises("55000") as caught:
+        site.connect().execute("INSERT INTO archive.line (invoice_id, amount) VALUES (1, 5000)")
+    assert "archive.line to have the name that it had" in str(caught.value)
+
+
+@compiled
+def test_a_removal_that_cannot_tell_which_schema_is_meant_takes_none(tenants):
+    tenants.run("RESET search_path")
+    for schema in ("a", "b"):
+        tenants.load(rule(f"{schema}.invoice", "cap", check="sum(line/amount) <= 1000"))
+    with raises("3F000"):
+        tenants.unload()
+    tenants.run("ROLLBACK")
+    assert is_guarded(tenants, "a") and is_guarded(tenants, "b")
+
+
+@compiled
+def test_a_tenants_script_does_not_take_the_rules_of_a_shared_table(site):
+    site.run("CREATE TABLE product (id int PRIMARY KEY, price int)")
+    site.load(rule("product", "positive", check="price > 0"))
+    site.run("CREATE SCHEMA t1; SET search_path = t1, public")
+    site.run("CREATE TABLE line (id int PRIMARY KEY, p int REFERENCES product, amount int)")
+    with pytest.raises(RuleSetError, match='has a rule set "rules" too'):
+        site.load(PRICED)
+    assert names(site.refused("INSERT INTO product VALUES (1, -1)")) == ["positive"]

@@ -88,8 +88,7 @@ def _for_each_group(unit: Unit, block: str, table: Table) -> str:
         body.add("shard_path := set_config('search_path', shard_path, true);")
         if announced:
             body.comment("The statement ends once for each group, so it must also begin as often.")
-            words = f"concat({queue.UNDER_WAY}, {word}, left(TG_OP, 1), ' ')"
-            locks.call(body, f"set_config('srml.under_way', {words}, true) IS NULL")
+            locks.call(body, f"{queue.begin(word)} IS NULL")
         body.add(replaced(block, lambda t: "CONTINUE groups;" if t == "RETURN NULL;" else t) + ";")
     queue.finish(unit, body)
     body.add("RETURN NULL;")

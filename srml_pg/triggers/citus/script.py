@@ -49,7 +49,8 @@ _REMOVE = """
       SELECT DISTINCT format('DROP FUNCTION %s CASCADE', f.oid::regprocedure), 0
       FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid JOIN pg_dist_partition ON logicalrelid = tgrelid
       JOIN pg_proc m ON (m.pronamespace, m.proname) = (f.pronamespace, {manifest})
-      WHERE f.pronamespace = ANY (homes) AND starts_with(f.proname, {prefix}) AND strpos(m.prosrc, right(f.proname, 8)) > 0
+      WHERE f.pronamespace = ANY (homes) AND starts_with(f.proname, {prefix})
+        AND substr(f.proname, length({prefix}) + 1) = ANY (regexp_split_to_array(m.prosrc, '[[:space:]]'))
       UNION ALL SELECT 'DROP FUNCTION ' || string_agg(p.oid::regprocedure::text, ', '), 1
       FROM groups JOIN pg_proc p ON p.pronamespace = groups.oid AND starts_with(p.proname, {prefix}) GROUP BY groups.oid
       UNION ALL SELECT 'DROP SCHEMA ' || oid::regnamespace, 2 FROM groups
