@@ -1,9 +1,6 @@
 -- Editing a rule set one rule at a time. The stored XSD stays the only source.
 
--- Before 0.2.0 these took no severity. Left beside the new ones, they would make a call ambiguous.
-DROP FUNCTION IF EXISTS
-    srml._with_rule(text, text, text, text, text, text, text, text, boolean, text),
-    srml.add_rule(text, text, text, text, text, text, text, text, boolean, text, text);
+DROP FUNCTION IF EXISTS srml._with_rule(text, text, text, text, text, text, text, text, boolean, text);
 
 CREATE OR REPLACE FUNCTION srml._with_rule(
     xsd text, id text, root text, target text, value text, assertion text, mode text,
@@ -45,8 +42,41 @@ EXCEPTION WHEN invalid_parameter_value THEN  -- As in srml._load.
                     ELSE 'The rules in force are as they were.' END;
 END
 $$;
+
+-- The add_rule of 0.1 took no severity, and beside the new one it would make a call ambiguous. It
+-- cannot be dropped, since a user's view or function may depend on it. So it takes another name,
+-- and passes its privileges on.
+DO $$
+DECLARE
+    old constant regprocedure := to_regprocedure(
+        'srml.add_rule(text, text, text, text, text, text, text, text, boolean, text, text)');
+    granted record;
+BEGIN
+    IF old IS NOT NULL THEN
+        EXECUTE format('ALTER FUNCTION %s RENAME TO _add_rule_0_1', old);
+        REVOKE ALL ON FUNCTION srml.add_rule FROM PUBLIC;
+        FOR granted IN
+            SELECT a.* FROM pg_proc p, aclexplode(coalesce(proacl, acldefault('f', proowner))) AS a
+            WHERE p.oid = old
+        LOOP
+            EXECUTE format('GRANT EXECUTE ON FUNCTION srml.add_rule TO %s %s',
+                coalesce(nullif(granted.grantee, 0)::regrole::text, 'PUBLIC'),
+                CASE WHEN granted.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+    END IF;
+END
+$$;
 COMMENT ON FUNCTION srml.add_rule IS
     'Adds a rule on the table "root": a target with its value, or an assert. Creates the rule set';
+
+CREATE OR REPLACE FUNCTION srml._add_rule_0_1(
+    ruleset text, id text, root text, target text DEFAULT NULL, value text DEFAULT NULL,
+    assert text DEFAULT NULL, mode text DEFAULT NULL, message text DEFAULT NULL,
+    deferred boolean DEFAULT false, "on" text DEFAULT NULL, enforcement text DEFAULT NULL)
+RETURNS void
+LANGUAGE sql
+AS $$ SELECT srml.add_rule($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) $$;
+COMMENT ON FUNCTION srml._add_rule_0_1 IS 'What views and functions that were made under 0.1 call';
 
 CREATE OR REPLACE FUNCTION srml.drop_rule(ruleset text, id text) RETURNS void
 LANGUAGE plpgsql

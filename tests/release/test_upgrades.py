@@ -166,3 +166,21 @@ def test_rules_that_this_release_would_refuse_still_load(released, bare_db, pg_b
     bare_db.execute("SELECT srml.add_rule('old', 'new', 't', assert => 'empty(n)')")
     found = refused(bare_db, "INSERT INTO t (wait, tags) VALUES ('24 hours', '{a,b}')")
     assert [each["rule"] for each in found] == ["r5", "r6"]
+
+
+def test_what_was_built_on_add_rule_goes_on_working(released, bare_db, pg_bin):
+    assert psql(pg_bin, bare_db, released.run("sql")).returncode == 0
+    bare_db.execute(TABLES)
+    bare_db.execute("""
+        CREATE PROCEDURE guard() BEGIN ATOMIC
+            SELECT srml.add_rule('r', 'positive', 'line', assert => 'amount > 0'); END;
+        CREATE VIEW guarding AS SELECT srml.add_rule('r', 'low', 'line', assert => 'no < 9')::text;
+        REVOKE EXECUTE ON FUNCTION srml.add_rule FROM PUBLIC;
+        GRANT EXECUTE ON FUNCTION srml.add_rule TO owner WITH GRANT OPTION""")
+    privileges = "SELECT proacl::text FROM pg_proc WHERE oid = 'srml.add_rule'::regproc"
+    before = value(bare_db, privileges)
+    for _ in range(2):
+        srml_pg.install(bare_db)
+    assert value(bare_db, privileges) == before
+    bare_db.execute("CALL guard(); TABLE guarding")
+    assert value(bare_db, "SELECT array_agg(id ORDER BY id) FROM srml.rules") == ["low", "positive"]
