@@ -27,6 +27,11 @@ COMMENT ON FUNCTION srml._judge_departure IS
     'Judges a partition''s rows as deleted, and says whether any rule on delete is in force';
 REVOKE ALL ON FUNCTION srml._judge_departure FROM PUBLIC;
 
+CREATE OR REPLACE FUNCTION srml._words(sql text) RETURNS text
+LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT regexp_replace(concat(' ', lower(sql COLLATE "default"), ' '), '[^[:alnum:]_]+', ' ', 'g') $$;
+COMMENT ON FUNCTION srml._words IS 'The words of a command or a name, each between spaces';
+
 CREATE OR REPLACE FUNCTION srml._before_drop() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET row_security = off
 AS $$
@@ -37,11 +42,14 @@ DECLARE
     verdicts jsonb := '{}';
 BEGIN
     GET DIAGNOSTICS command = PG_CONTEXT;  -- It has the text of a command that a function runs.
-    command := lower(concat(current_query(), command));
+    command := srml._words(concat_ws(' ', current_query(), command));
+    -- Only whole words count, or to drop sale_1_import would lock out all who use sale. But
+    -- PostgreSQL cuts a long name short, so the command's may go on where the table's ends.
     FOR named IN
         SELECT DISTINCT b.relation, below.relid AS part FROM srml._bindings b
         JOIN pg_class c ON c.oid = ANY (b.partitions), pg_partition_tree(CASE
-            WHEN strpos(command, lower(c.relname)) > 0
+            WHEN strpos(command, rtrim(srml._words(c.relname),
+                                       CASE WHEN octet_length(c.relname) < 60 THEN '' ELSE ' ' END)) > 0
              AND pg_has_role(srml._writer(), c.relowner, 'USAGE') THEN c.oid END) AS below
     LOOP
         CONTINUE WHEN NOT srml._judge_departure(named.relation, NULL);

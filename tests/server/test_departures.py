@@ -64,3 +64,15 @@ def test_a_rule_that_only_warns_stops_nothing(ledger):
     ledger.switch("warn")
     ledger.run("DROP TABLE later")
     assert years(ledger) == [1]
+
+
+def test_dropping_a_table_with_a_like_name_locks_no_partition(ledger):
+    ledger.run("CREATE TABLE y_2_import (); CREATE TABLE copy_1 (); BEGIN")
+    ledger.run("DROP TABLE y_2_import, copy_1")
+    assert ledger.column("SELECT mode FROM pg_locks WHERE relation = 'entry'::regclass") == []
+
+
+@pytest.mark.parametrize("name", ['"Ü (2)+"', '"y""2"', "y" * 70])
+def test_a_partition_is_found_by_any_name(ledger, name):
+    ledger.run(f"ALTER TABLE y_2 RENAME TO {name}")
+    assert ledger.broken(f"DROP TABLE public.{name}") == ["settled"]
