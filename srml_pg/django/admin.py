@@ -112,7 +112,7 @@ class RuleAdmin(ModelAdmin):  # type: ignore[type-arg]
         if first.main is None:
             return self._report(request, violations)
         rows = list(rows_of([first.main, *first.inlines]))
-        setattr(request, _RUN, _Run(place(violations, rows, first.main, using)))
+        setattr(request, _RUN, _Run(place(violations, rows, first.main)))
         for _, uploads in request.FILES.lists():
             for upload in (upload for upload in uploads if not upload.closed):
                 upload.seek(0)

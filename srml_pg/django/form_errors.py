@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.core.exceptions import ValidationError
+from django.db import router
 from django.db.models import Model
 from django.forms import BaseFormSet
 from django.forms.utils import ErrorDict
@@ -45,6 +46,10 @@ def is_deleted(form: Form, within: Form) -> bool:
     return within is not form and within.can_delete and bool(within._should_delete_form(form))
 
 
+def database_of(instance: Model) -> str:
+    return router.db_for_write(type(instance), instance=instance)
+
+
 def rows_of(forms: Iterable[Form]) -> Iterator[Row]:
     """The forms that stand for a row, now or once they are saved, in the order of saving."""
     for outer in forms:
@@ -57,18 +62,14 @@ def rows_of(forms: Iterable[Form]) -> Iterator[Row]:
                 yield form, form.instance
 
 
-def place(
-    violations: Iterable[Violation], rows: Sequence[Row], fallback: Form, using: str
-) -> list[FormError]:
+def place(violations: Iterable[Violation], rows: Sequence[Row], fallback: Form) -> list[FormError]:
     """An error for each violation. One that is in no form's row goes to `fallback`.
 
     The refused write must have been rolled back.
     """
     errors = []
     for violation in violations:
-        form, field = (
-            _link_of(violation, rows) or _row_of(violation, rows, using) or (fallback, None)
-        )
+        form, field = _link_of(violation, rows) or _row_of(violation, rows) or (fallback, None)
         message, name = violation.message, None
         if field and field.name in form.fields and not form[field.name].is_hidden:
             name = field.name
@@ -89,7 +90,7 @@ def _link_of(violation: Violation, rows: Sequence[Row]) -> tuple[Form, Any] | No
     return found[0] if len(found) == 1 else None
 
 
-def _row_of(violation: Violation, rows: Sequence[Row], using: str) -> tuple[Form, Any] | None:
+def _row_of(violation: Violation, rows: Sequence[Row]) -> tuple[Form, Any] | None:
     candidates, model = [], None
     for form, instance in rows:
         concrete: Any = instance._meta.concrete_model
@@ -108,7 +109,8 @@ def _row_of(violation: Violation, rows: Sequence[Row], using: str) -> tuple[Form
             if all(f.to_python(getattr(instance, f.attname)) == value for f, value in key.items())
         ]
         lookup = {field.attname: value for field, value in key.items()}
-        if not found and not model._base_manager.using(using).filter(**lookup).exists():
+        stored = model._base_manager.using(database_of(candidates[0][1])).filter(**lookup)
+        if not found and not stored.exists():
             # A refused INSERT returns no key. Its object is the first that is still unsaved.
             found = [form for form, instance in candidates if instance._state.adding]
     else:

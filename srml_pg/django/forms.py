@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from copy import copy
 from typing import Any
 
-from django.db import DatabaseError, connections, router, transaction
-from django.db.models import Model
-from django.forms import BaseFormSet, BaseInlineFormSet, ModelForm
+from django.db import DatabaseError, connections, transaction
+from django.db.models import ForeignKey, Model
+from django.forms import BaseInlineFormSet, ModelForm
 from django.forms.models import InlineForeignKeyField
 from psycopg.errors import NotNullViolation
 
 from srml_pg.client.violations import violations_of
 from srml_pg.client.workers import SET_IMMEDIATE_ON_WORKERS
 from srml_pg.django import silent_writes
-from srml_pg.django.form_errors import Form, FormError, Row, is_deleted, members, place, rows_of
+from srml_pg.django.form_errors import (
+    Form,
+    FormError,
+    Row,
+    database_of,
+    is_deleted,
+    members,
+    place,
+    rows_of,
+)
 
 __all__ = ["RuleForm", "add_errors", "all_valid"]
 
@@ -44,7 +54,7 @@ def all_valid(forms: Sequence[Form]) -> bool:
     for form in (form for outer in forms for form in members(outer)):
         form._tried_alone = False
     valid = [form.is_valid() for form in forms]  # Each one must get its errors.
-    return all(valid) and (not forms or _Trial(forms).run())
+    return all(valid) and _Trial(forms).run()
 
 
 def add_errors(error: BaseException, forms: Sequence[Form]) -> bool:
@@ -52,17 +62,10 @@ def add_errors(error: BaseException, forms: Sequence[Form]) -> bool:
 
     Call it outside the `atomic` block that failed.
     """
-    errors = place(violations_of(error), list(rows_of(forms)), forms[0], _database(forms[0]))
+    errors = place(violations_of(error), list(rows_of(forms)), forms[0])
     for found in errors:
         found.add()
     return bool(errors)
-
-
-def _database(form: Form) -> str:
-    if isinstance(form, BaseFormSet):
-        parent = getattr(form, "instance", None)
-        return router.db_for_write(form.model, instance=parent)  # type: ignore[attr-defined]
-    return router.db_for_write(type(form.instance), instance=form.instance)
 
 
 def run_deferred(using: str) -> None:
@@ -78,20 +81,26 @@ class _Trial:
 
     def __init__(self, forms: Sequence[Form]) -> None:
         self.forms = forms
-        self.using = _database(forms[0])
         self.twins = {form: silent_writes.stand_in(instance) for form, instance in rows_of(forms)}
         self.errors: list[FormError] = []
+        self.databases: list[str] = []
+        self.undo = ExitStack()
+        # Django keeps content types for good, so none may be made inside the trial.
+        self.content_types = {
+            outer: outer.ct_field.related_model.objects.get_for_model(outer.instance).pk
+            for outer in forms
+            if hasattr(outer, "ct_field") and outer.instance is not None
+        }
 
     def run(self) -> bool:
-        with transaction.atomic(self.using):
+        with self.undo:
             for form in self.forms:
                 # What follows a refused form may depend on its row.
                 if not self.errors:
                     self._write(form)
-            if not self.errors:
-                with self._step():
-                    run_deferred(self.using)
-            transaction.set_rollback(True, self.using)
+            for using in () if self.errors else self.databases:
+                with self._step(using):
+                    run_deferred(using)
         for error in dict.fromkeys(self.errors):
             error.add()
         return not self.errors
@@ -100,40 +109,55 @@ class _Trial:
         for form in members(outer):
             if is_deleted(form, outer):
                 if not form.instance._state.adding:
-                    with self._step():
-                        silent_writes.delete(form.instance, self.using)
+                    with self._step(using := database_of(form.instance)):
+                        silent_writes.delete(form.instance, using)
             elif form in self.twins and (form is outer or _formset_saves(outer, form)):
-                with self._step(form):
-                    self._save(form, outer)
+                self._save(form, outer)
 
     def _save(self, form: Form, outer: Form) -> None:
         twin = self.twins[form]
+        for key in (f for f in twin._meta.concrete_fields if isinstance(f, ForeignKey)):
+            related = key.get_cached_value(twin, None)
+            if related is not None and related._state.adding:  # An earlier form may be saving it.
+                setattr(twin, key.name, self._stand_in(related))
         if isinstance(outer, BaseInlineFormSet):
             setattr(twin, outer.fk.name, self._parent(outer))
-        silent_writes.save(twin, self.using)
-        for field in twin._meta.many_to_many:
-            if field.name in form.cleaned_data:
-                silent_writes.link(twin, field, form.cleaned_data[field.name], self.using)
+        elif outer in self.content_types:
+            setattr(twin, outer.ct_field.attname, self.content_types[outer])
+            setattr(twin, outer.ct_fk_field.attname, self._parent(outer).pk)
+        with self._step(using := database_of(twin), form):
+            silent_writes.save(twin, using)
+            for field in twin._meta.many_to_many:
+                if field.name in form.cleaned_data:
+                    silent_writes.link(twin, field, form.cleaned_data[field.name], using)
+
+    def _stand_in(self, related: Model) -> Model:
+        """Never `related` itself: across a one-to-one field it would keep hold of the twin."""
+        same = (twin for form, twin in self.twins.items() if form.instance is related)
+        return next(same, None) or copy(related)
 
     def _parent(self, formset: Form) -> Model:
-        """The stand-in for an inline formset's parent, if that has yet to be stored."""
-        parent: Model = formset.instance
+        parent = self._stand_in(formset.instance)
         if not parent._state.adding:
             return parent
-        same = (twin for form, twin in self.twins.items() if form.instance is parent)
         # Many views give the formset its parent only once that is saved.
-        alike = (twin for twin in self.twins.values() if isinstance(twin, type(parent)))
-        return next(same, None) or next(alike, parent)
+        return next(
+            (twin for twin in self.twins.values() if isinstance(twin, type(parent))), parent
+        )
 
     @contextmanager
-    def _step(self, saving: Form = None) -> Iterator[None]:
+    def _step(self, using: str, saving: Form = None) -> Iterator[None]:
+        if using not in self.databases:
+            self.databases.append(using)
+            self.undo.enter_context(transaction.atomic(using))
+            self.undo.callback(transaction.set_rollback, True, using)
         try:
-            with transaction.atomic(self.using):
+            with transaction.atomic(using):
                 yield
         except DatabaseError as error:
             if violations := violations_of(error):
                 rows: list[Row] = sorted(self.twins.items(), key=lambda row: row[0] is not saving)
-                self.errors += place(violations, rows, self.forms[0], self.using)
+                self.errors += place(violations, rows, self.forms[0])
             elif not self.errors:  # Otherwise it may only follow from the row that is missing.
                 if isinstance(error.__cause__, NotNullViolation):
                     error.add_note(

@@ -21,8 +21,10 @@ def stand_in(instance: Model) -> Model:
     for field in twin._meta.concrete_fields:
         if isinstance(field, FileField):
             file = getattr(instance, field.attname)
-            uploaded = file and not file._committed
-            name = field.generate_filename(twin, file.name) if uploaded else file.name
+            name = file.name
+            if file and not file._committed:
+                wanted = field.generate_filename(twin, name)
+                name = field.storage.get_available_name(wanted, max_length=field.max_length)
             vars(twin)[field.attname] = name  # A mere name counts as a file that is stored.
     return twin
 

@@ -50,18 +50,17 @@ def rules_suspended(*models: type[Model], using: str = DEFAULT_DB_ALIAS) -> Iter
     with transaction.atomic(using), connection.cursor() as cursor:
         cursor.execute(_SUSPENDERS, [tables, bool(models)])
         found = cursor.fetchall()
+        cursor.execute("SELECT pg_catalog.current_setting('srml.suspended', true)")
+        before = cursor.fetchone()
         for table, schema, function in found:
-            cursor.execute(_call(schema, function, table))
+            name = f"{identifier(schema)}.{identifier(function)}"
+            cursor.execute(f"SELECT {name}({table}::pg_catalog.regclass)")
         yield
         if found:
             # A deferred correction is an update, and belongs to the writes that caused it.
             connection.check_constraints()
-        for table, schema, function in found:
-            cursor.execute(_call(schema, function.removesuffix("suspend") + "resume", table))
-
-
-def _call(schema: str, function: str, table: int) -> str:
-    return f"SELECT {identifier(schema)}.{identifier(function)}({table}::pg_catalog.regclass)"
+            # To call `resume` would also end a suspension that began outside this block.
+            cursor.execute("SELECT pg_catalog.set_config('srml.suspended', %s, true)", before)
 
 
 def suspend_for_flush_and_fixtures(connection: Any, **kwargs: Any) -> None:

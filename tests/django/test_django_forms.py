@@ -1,18 +1,21 @@
 from random import Random
 
 import pytest
+from django.contrib.contenttypes.forms import generic_inlineformset_factory
 from django.core.files.uploadedfile import SimpleUploadedFile
-from django.db import IntegrityError, connection, transaction
+from django.db import IntegrityError, connection, connections, transaction
 from django.db.models import signals
 from django.forms import inlineformset_factory, modelform_factory, modelformset_factory
 
 from srml_pg.django.forms import RuleForm, add_errors, all_valid
-from tests.django.depot.models import Claim, ColdDepot, Crate, Depot, Item, Label, Tag
+from tests.django.depot.models import Claim, ColdDepot, Crate, Depot, Item, Label, Note, Permit, Tag
 from tests.django.depot.stock import contents, errors, packed, rows
 
 pytestmark = pytest.mark.usefixtures("depot")
 
 CrateForm = modelform_factory(Crate, RuleForm, fields=["depot", "code", "tags", "manifest"])
+DepotForm = modelform_factory(Depot, RuleForm, fields=["capacity"])
+PermitForm = modelform_factory(Permit, RuleForm, fields=["years", "scan"])
 ItemForm = modelform_factory(Item, RuleForm, fields=["crate", "qty"])
 Items = inlineformset_factory(Crate, Item, RuleForm, fields=["qty"])
 
@@ -64,6 +67,57 @@ def test_a_parent_with_its_children(depot):
     assert list(tried("ab", 1, 0, 2, -1)) == ["items-1-qty", "items-3-qty"]
     assert set() < set(tried("ab", 1, 2, 1)) <= {"items-0-qty", "items-2-qty"}
     assert contents(depot) == before
+
+
+@pytest.mark.parametrize(("years", "expected"), [(2, {}), (3, {"years": ["Long"]})])
+def test_a_form_whose_object_refers_to_that_of_an_earlier_form(years, expected):
+    first = DepotForm({"capacity": 20})
+    second = PermitForm({"years": years}, instance=Permit(depot=first.instance))
+    assert (all_valid([first, second]), errors(second)) == (not expected, expected)
+    assert second.instance.depot is first.instance
+    assert first.instance.permit is second.instance
+    assert (first.instance.pk, second.instance.depot_id) == (None, None)
+
+
+def test_a_parent_is_not_left_with_the_copy_of_its_only_child():
+    north = Depot.objects.create()
+    formsets = inlineformset_factory(Depot, Permit, fields=["years"])
+    formset = formsets(rows({"years": 1}, prefix="permit"), instance=north)
+    assert all_valid([formset])
+    assert north.permit is formset[0].instance
+
+
+@pytest.mark.parametrize("adding", [True, False])
+def test_a_generic_inline_formset(adding):
+    form = DepotForm({"capacity": 1}, instance=None if adding else Depot.objects.create())
+    formsets = generic_inlineformset_factory(Note, RuleForm, fields=["text"])
+    data = rows({"text": "dry"}, {"text": "x"}, prefix="notes")
+    formset = formsets(data, instance=form.instance, prefix="notes")
+    assert not all_valid([form, formset])
+    assert errors(formset) == {"notes-1-text": ["Terse"]}
+
+
+def test_an_uploads_name_is_shortened_as_saving_would():
+    scan = SimpleUploadedFile("a-name-that-just-fits.txt", b"granted")
+    form = PermitForm({"years": 1}, {"scan": scan}, instance=Permit(depot=Depot.objects.create()))
+    assert form.is_valid()
+    assert len(form.save().scan.name) == 30
+
+
+def test_each_row_is_tried_in_the_database_that_would_store_it():
+    crate, _ = packed(1)
+    with connections["sqlite"].schema_editor() as editor:
+        editor.create_model(Depot)
+    unruled = Depot.objects.using("sqlite")
+    data = rows({"id": unruled.create().pk, "capacity": -1}, prefix="form")
+    formset = modelformset_factory(Depot, fields=["capacity"])(data, queryset=unruled)
+    form = ItemForm({"crate": crate.pk, "qty": 0})
+    assert all_valid([formset])
+    assert not all_valid([DepotForm({"capacity": -2}, instance=unruled.get()), form])
+    assert errors(formset, form) == {"qty": ["100% of <0> is too few"]}
+    assert unruled.get().capacity == 100
+    with connections["sqlite"].schema_editor() as editor:
+        editor.delete_model(Depot)
 
 
 def test_deleting_follows_on_delete():

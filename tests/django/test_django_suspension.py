@@ -78,6 +78,15 @@ def test_a_block_suspends_only_the_models_that_it_names(item):
     assert_guarded()
 
 
+def test_an_inner_block_does_not_end_the_outer_one(item):
+    with transaction.atomic():
+        with rules_suspended(Item):
+            with rules_suspended():
+                pass
+            Item.objects.filter(qty=2).delete()
+        assert_guarded()
+
+
 @pytest.mark.usefixtures("item")
 def test_only_the_owner_can():
     with as_a_clerk():

@@ -1,5 +1,6 @@
 from uuid import uuid4
 
+from django.contrib.contenttypes.fields import GenericForeignKey
 from django.db import models
 
 from srml_pg.django.models import CorrectedModel
@@ -54,3 +55,16 @@ class Claim(models.Model):
 
 class ColdDepot(Depot):
     degrees = models.IntegerField()
+
+
+class Permit(models.Model):
+    depot = models.OneToOneField(Depot, models.CASCADE)
+    years = models.IntegerField()
+    scan = models.FileField(blank=True, upload_to="permits/scanned", max_length=30)
+
+
+class Note(models.Model):
+    content_type = models.ForeignKey("contenttypes.ContentType", models.CASCADE)
+    object_id = models.IntegerField()
+    about = GenericForeignKey()
+    text = models.CharField(max_length=20)

@@ -26,4 +26,10 @@
     <rule id="load" mode="correct" target="load" value="sum(depot_crate/weight)"/>
     <rule id="room" deferred="true" target="capacity" assert="capacity >= load" message="Full"/>
   </rules-for>
+  <rules-for root="depot_permit">
+    <rule id="term" target="years" assert="years * 10 &lt;= ../capacity" message="Long"/>
+  </rules-for>
+  <rules-for root="depot_note">
+    <rule id="said" target="text" assert="string-length(text) > 1" message="Terse"/>
+  </rules-for>
 </srml-def>
