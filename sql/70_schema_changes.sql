@@ -246,6 +246,9 @@ BEGIN
            bool_or(object_type IN ('function', 'operator') OR object_type = 'sequence' AND NOT creates)
     INTO altered, anywhere, called FROM pg_event_trigger_ddl_commands()
     WHERE schema_name IS DISTINCT FROM 'pg_temp' AND object_identity !~ '^"?srml"?($|[.]"?_)';
+    IF called IS NULL THEN  -- No command was about anything of the user's.
+        RETURN;
+    END IF;
     -- A command names one side of a partition or an inheritance, and changes both.
     altered := CASE WHEN NOT creates THEN altered END || ARRAY(
         SELECT unnest(ARRAY[inhrelid, inhparent, pg_partition_root(inhparent)]) FROM pg_inherits

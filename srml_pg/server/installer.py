@@ -24,7 +24,7 @@ from srml_pg.triggers.installed import (
     present_objects,
     present_triggers,
 )
-from srml_pg.triggers.objects import Generated, Objects, digest
+from srml_pg.triggers.objects import Objects, digest
 
 _BUILDS = f"SELECT build::text, objects, digest FROM srml._builds WHERE build IN ({texts(1)}::uuid)"
 
@@ -118,51 +118,47 @@ def _give_receipt(blueprint: Blueprint) -> None:
 
 def _create_marker(name: str, comment: str, body: str = "") -> None:
     what = f"FUNCTION srml.{identifier(name)}"
-    execute(f"CREATE OR REPLACE {what}() RETURNS void LANGUAGE sql AS {dollar_quoted(body)}")
-    execute(f"COMMENT ON {what} IS {literal(comment)}")
-    _depend_on_extension([what])
+    create = f"CREATE OR REPLACE {what}() RETURNS void LANGUAGE sql AS {dollar_quoted(body)}"
+    _execute_all([create, f"COMMENT ON {what} IS {literal(comment)}", *_dependencies([what])])
 
 
-def _depend_on_extension(functions: list[str]) -> None:
+def _dependencies(functions: list[str]) -> list[str]:
     """So that DROP EXTENSION leaves no trigger behind to call what is gone."""
-    if query("SELECT FROM pg_extension WHERE extname = 'srml'"):
-        _execute_all(f"ALTER {function} DEPENDS ON EXTENSION srml" for function in functions)
+    if not query("SELECT FROM pg_extension WHERE extname = 'srml'"):
+        return []
+    return [f"ALTER {function} DEPENDS ON EXTENSION srml" for function in functions]
 
 
-def _execute_all(statements: Iterable[str]) -> None:
-    for statement in statements:
-        execute(statement)
-
-
-def _execute_create(made: Generated) -> None:
-    """To check a rule's SQL would be to use it, which a label that this transaction has added to
-    an enum does not allow."""
-    if made.kind != "FUNCTION" or " LANGUAGE sql " not in " ".join(made.create.split()):
-        execute(made.create)
-        return
-    (checking,) = fetch("SELECT current_setting('check_function_bodies')", ())
-    execute("SET LOCAL check_function_bodies = off")
-    execute(made.create)
-    query("SELECT set_config('check_function_bodies', $1, true)", checking)
+def _execute_all(statements: list[str]) -> None:
+    """In one call, since PL/Python makes a subtransaction for each."""
+    if statements:
+        execute(";\n".join(statements))
 
 
 def _create(objects: Objects, owner: str) -> None:
     present = present_objects(fetch, "srml", [made.name for made in objects.generated])
-    created: list[Generated] = []
-    for made in objects.generated:
-        what = f"{made.kind} {objects.form.qualified(made.name)}"
-        # A table's or a type's name has a hash of its columns, so one that exists is right.
-        if made.kind == "FUNCTION" or made.name not in present:
-            _execute_create(made)
-            created.append(made)
-        execute(f"COMMENT ON {what} IS {literal(made.comment)}")
-    functions = (made.name for made in created if made.kind == "FUNCTION")
-    _depend_on_extension([f"FUNCTION {objects.form.qualified(name)}" for name in functions])
-    _execute_all(hand_over(objects, created, owner))
+    (checking,) = fetch("SELECT current_setting('check_function_bodies')", ())
+    # A table's or a type's name has a hash of its columns, so one that exists is right.
+    created = [m for m in objects.generated if m.kind == "FUNCTION" or m.name not in present]
+    statements = []
+    for made in created:
+        # To check a rule's SQL would be to use it, which a label that this transaction has added
+        # to an enum does not allow.
+        is_sql = made.kind == "FUNCTION" and re.search(r" LANGUAGE\s+sql\s", made.create)
+        statements += [f"SET LOCAL check_function_bodies = {'off' if is_sql else checking}"]
+        statements += [made.create]
+    statements.append(f"SET LOCAL check_function_bodies = {checking}")
+    what = {made: f"{made.kind} {objects.form.qualified(made.name)}" for made in objects.generated}
+    statements += (f"COMMENT ON {what[made]} IS {literal(made.comment)}" for made in what)
+    statements += _dependencies([what[made] for made in created if made.kind == "FUNCTION"])
+    statements += hand_over(objects, created, owner)
     # Triggers may have been off, or gone, while rows changed.
-    for made in objects.generated:
-        if made.definer and re.search("_reset_[0-9a-f]+$", made.name):
-            execute(f"SELECT {objects.form.qualified(made.name)}()")
+    statements += (
+        f"SELECT {objects.form.qualified(made.name)}()"
+        for made in objects.generated
+        if made.definer and re.search("_reset_[0-9a-f]+$", made.name)
+    )
+    _execute_all(statements)
 
 
 def _attach(objects: Objects, *, enable: bool) -> None:
@@ -177,18 +173,19 @@ def _attach(objects: Objects, *, enable: bool) -> None:
             execute(f"ALTER TABLE {found.on} ENABLE TRIGGER {identifier(found.name)}")
     notes = {
         (*table, row["tgname"]): row["note"]
-        for table in {place[:2] for place in wanted}
+        for table in {place[:2] for place in wanted.keys() & ours.keys()}
         for row in query(_NOTES, json.dumps([table]))
         if (*table, row["tgname"]) in ours
     }
+    statements, with_citus = [], has_citus(fetch)
     for place, trigger in wanted.items():
         what = f"TRIGGER {identifier(trigger.name)} ON {trigger.on}"
         note = f"Generated from srml.rulesets; see srml.rules ({digest(trigger.create)})"
         if notes.get(place) != note:
             create = trigger.create.replace("CREATE TRIGGER", "CREATE OR REPLACE TRIGGER", 1)
             if place in notes and create.startswith("CREATE CONSTRAINT"):
-                execute(f"DROP {what}")
-            execute(create)
-            execute(f"COMMENT ON {what} IS {literal(note)}")
-            if trigger.enabled and has_citus(fetch):
-                execute(pin(trigger))
+                statements.append(f"DROP {what}")
+            statements += [create, f"COMMENT ON {what} IS {literal(note)}"]
+            if trigger.enabled and with_citus:
+                statements.append(pin(trigger))
+    _execute_all(statements)
