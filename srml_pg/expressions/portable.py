@@ -27,6 +27,9 @@ def without_database(expr: Expr) -> Expr:
             return check_depth(tree.If(Call("exists", (text,)), test, _NOTHING))
         case Sql("cast", "date", (Literal() as day,)):
             return day
+        case tree.Path(left, tree.Step(predicates=()) as step):
+            # After a slash NEW.b is only a name, or NEW.a / NEW.b would give b.
+            return tree.Path(without_database(left), step)
         case tree.Step("child", tree.NameTest(str(name), None), ()) if name.startswith("NEW."):
             own = tree.Path(Call("current"), tree.Step("child", tree.NameTest(name[4:])))
             return tree.If(Call("exists", (expr,)), expr, own)

@@ -169,20 +169,19 @@ def with_right(parser: Parser, level: int, test: Callable[[Expr], Expr]) -> Expr
 def _elements(array: Expr, tokens: Tokens) -> Expr:
     """An array that is written out becomes a list, which needs no database."""
     if isinstance(array, Sql) and array.form == "array":
-        items = array.args
+        items = list(array.args)
     elif isinstance(array, tree.Literal):
         text, pattern = array.text.strip(), re.compile(_ELEMENT)
-        place, end, texts = 1, len(text) - 1, []
+        place, end, items = 1, len(text) - 1, list[Expr]()
         while found := pattern.match(text, place, end):
             place = found.end()
-            if (found[2] or "").lower() != "null":
-                texts.append(found[2] or re.sub(r"\\(.)", r"\1", found[1]))
+            item = tree.Literal(found[2] or re.sub(r"\\(.)", r"\1", found[1]))
+            items.append(tree.Series(()) if (found[2] or "").lower() == "null" else item)
         if place != end or text[0] + text[-1] != "{}":
             tokens.fail("expected an array, such as '{a,b}'", tokens.previous)
-        items = tuple(map(tree.Literal, texts))
     else:
         return _call("unnest", array)
-    return items[0] if len(items) == 1 else tree.Series(items)
+    return items[0] if len(items) == 1 else tree.Series(tuple(items))
 
 
 def _like(parser: Parser, pattern: Expr) -> Expr:

@@ -151,7 +151,8 @@ def _stale_stamps(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
                     f"it reads {total.table.label}.{total.target.name}, which does not yet take"
                     " in the earlier rows of the same statement"
                 )
-                hint = f"Read those rows themselves, as in max(../{stamp.table.name}/no) + 1."
+                rows = f"../{stamp.table.name}"
+                hint = f"Read the rows themselves, as in sum({rows}/amount) or max({rows}/no) + 1."
                 yield stamp.rule, Doubt(cause, hint)
 
 

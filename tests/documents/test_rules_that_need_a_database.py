@@ -20,6 +20,8 @@ ORDER = '<order code="a%b" qty="5" day="2024-02-01"><new.qty>1</new.qty></order>
         ("@none NOT LIKE 'a'", False),
         ("@day > DATE '2024-01-31'", True),
         ("new.qty = 1", True),
+        ("NEW.new.qty = 1 and empty(NEW.new.qty / NEW.new.qty)", True),
+        ("@qty / 2 = 2.5", True),
     ],
 )
 def test_sqls_spellings_need_none(condition, holds):

@@ -12,12 +12,14 @@ from tests.triggers.pauses import add_pauses, overtakings
 pytestmark = pytest.mark.parametrize("site", ["extension", "compiled"], indirect=True)
 
 TABLES = """
+CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+CREATE TABLE guest (id int PRIMARY KEY, name text COLLATE any_case); CREATE INDEX ON guest (name);
 CREATE TABLE rate (code text PRIMARY KEY, most int);
 CREATE TABLE stay (id int PRIMARY KEY, room int, wing int, code text, nights int4range, fee int);
 CREATE TABLE folder (id int PRIMARY KEY, parent_id int REFERENCES folder, size int, quota int);
 CREATE INDEX ON stay (room); CREATE INDEX ON stay (code); CREATE INDEX ON folder (parent_id)"""
 START = """
-DELETE FROM stay; DELETE FROM rate; DELETE FROM folder;
+DELETE FROM stay; DELETE FROM rate; DELETE FROM folder; DELETE FROM guest;
 INSERT INTO rate VALUES ('a', 100);
 INSERT INTO folder VALUES (1, NULL, 0, 100), (2, 1, 0, 100), (3, 2, 0, 100),
                           (4, NULL, 0, 100), (5, 4, 60, 100)"""
@@ -69,6 +71,12 @@ RACES = {
         "empty(//rate[code = NEW.code])",
         stay(1, code="b"),
         "INSERT INTO rate VALUES ('b', 0)",
+    ),
+    "one name in two spellings": (
+        "guest",
+        "count(//guest[name = NEW.name]) = 1",
+        "INSERT INTO guest VALUES (1, 'Ada')",
+        "INSERT INTO guest VALUES (2, 'ADA')",
     ),
     "a lookup row changes": ("stay", WITHIN_RATE, stay(1), "UPDATE rate SET most = 50"),
     "a lookup row goes": ("stay", WITHIN_RATE, stay(1), "DELETE FROM rate"),
@@ -122,7 +130,7 @@ def test_the_second_writer_fails(site, writes):
 
 
 def test_one_fails_wherever_the_other_overtakes_it(site, writes):
-    add_pauses(site, "rate", "stay", "folder")
+    add_pauses(site, "rate", "stay", "folder", "guest")
     for one, other in (writes, writes[::-1]):
         for place, ends in overtakings(site, START, one, other):
             assert None in ends and LOST.intersection(ends), (one, place, ends)
