@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from functools import cache, cached_property
+from heapq import merge
 from typing import NamedTuple
 
 from srml_pg.engine.cancellation import tick
@@ -74,6 +75,14 @@ def line_ends(text: str, start: int = 0, end: int | None = None) -> int:
     return text.count("\n", start, end) + lone_returns
 
 
+def _openings(text: str, mark: str) -> Iterator[int]:
+    """The offset of each `<` that `mark` follows."""
+    at = 0
+    while (at := text.find(mark, at + 1)) > 0:
+        if tick() or text[at - 1] == "<":
+            yield at - 1
+
+
 class Markup:
     """The elements of a text. Each is known by the offset of its start tag."""
 
@@ -98,14 +107,17 @@ class Markup:
 
     @cached_property
     def _without_remarks(self) -> str:
-        def content(remark: re.Match[str]) -> str:
-            tick()
-            return (remark[1] or "").replace("&", "&amp;").replace("<", "&lt;")
-
-        text = self.text[self.root :]
+        text, parts, done = self.text[self.root :], list[str](), 0
         if "\r" in text:  # A CR and an LF with a comment between them are two line ends.
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        text = re.sub(r"(?s)<(?:!--.*?-->|\?.*?\?>|!\[CDATA\[(.*?)\]\]>)", content, text)
+        # Looking for the rare second character is much quicker than stopping at every `<`.
+        for start in merge(_openings(text, "!"), _openings(text, "?")):
+            if start >= done:
+                remark = next(tokens(text, start))
+                content = remark[0][len("<![CDATA[") : -3] if remark.lastgroup == "cdata" else ""
+                parts += text[done:start], content.replace("&", "&amp;").replace("<", "&lt;")
+                done = remark.end()
+        text = "".join((*parts, text[done:]))
         return text.replace("]]>", "]]&gt;") if "]" in text else text
 
     def starts(self, local_name: str) -> Iterator[int]:

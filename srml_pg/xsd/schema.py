@@ -88,15 +88,6 @@ class Schema:
                 return self.index.type(definition)
         return declaration.type if declaration else None
 
-    def declaration_of(self, element: etree._Element) -> Declaration | None:
-        """The declaration of a document's element, found from the root down."""
-        top, *below = *reversed(list(element.iterancestors())), element
-        declaration, parent = self.root(str(top.tag)), top
-        for child in below:
-            content = self.type_of(parent, declaration)
-            declaration, parent = content.child(str(child.tag)) if content else None, child
-        return declaration
-
     @cached_property
     def index(self) -> Declarations:
         return Declarations(Components(self.sources[0]))

@@ -63,17 +63,23 @@ def test_children_in_order(schema):
     ]
 
 
+def declaration_of(schema, element):
+    if (parent := element.getparent()) is None:
+        return schema.root(element.tag)
+    return schema.type_of(parent, declaration_of(schema, parent)).child(element.tag)
+
+
 def test_walking_a_document(schema):
     root = etree.fromstring(
         '<article xmlns="urn:t" xmlns:i="http://www.w3.org/2001/XMLSchema-instance">'
         '<piece i:type="article"><price/></piece><piece><price/></piece></article>'
     )
-    price = schema.declaration_of(root[0][0])
+    price = declaration_of(schema, root[0][0])
     assert (price.simple.builtin, price.nillable) == ("decimal", True)
     assert price.type.attribute("currency").simple == SimpleType("token")
     assert price.type.attribute("note") is None
-    assert schema.declaration_of(root[1][0]) is None
-    assert schema.declaration_of(root).type.attribute("{urn:t}version").fixed == "2"
+    assert declaration_of(schema, root[1][0]) is None
+    assert declaration_of(schema, root).type.attribute("{urn:t}version").fixed == "2"
 
 
 def test_an_element_without_a_type_has_only_top_level_children(schema):
@@ -126,7 +132,7 @@ def test_imports_may_form_a_cycle():
     schema = read_definition(files["a"], name="a", resolver=resolver_of(files)).schema
     document = etree.fromstring('<e xmlns="urn:a"><e xmlns="urn:b"><e xmlns="urn:a"/></e></e>')
     assert schema.validator().validate(document)
-    assert schema.declaration_of(document[0][0]) is schema.root("{urn:a}e")
+    assert declaration_of(schema, document[0][0]) is schema.root("{urn:a}e")
 
 
 def test_files_come_from_the_resolver_alone(tmp_path):

@@ -24,7 +24,6 @@ Atom = Any
 
 MAX_INTEGER_DIGITS = 4_000
 """Python refuses to read or write much longer integers, which would take quadratic time."""
-MAX_INTEGER = 10**MAX_INTEGER_DIGITS
 INTEGER_TOO_LONG = f"an integer has more than {MAX_INTEGER_DIGITS:,} digits"
 
 _DIGITS = r"(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)"

@@ -9,8 +9,8 @@ from typing import Any
 from srml_pg.engine.cancellation import tick
 from srml_pg.engine.common_subexpressions import Memoized, reads_place, rebuilt
 from srml_pg.engine.functions import Form
-from srml_pg.engine.kinds import MAX_ITEMS, TOO_MANY_ITEMS, CannotCompute
-from srml_pg.engine.navigation import each, each_in_place
+from srml_pg.engine.kinds import CannotCompute
+from srml_pg.engine.navigation import each, each_in_place, joined
 from srml_pg.engine.scope import Code, Scope
 from srml_pg.engine.xpath.casts import NUMBERS
 from srml_pg.engine.xpath.functions import FUNCTIONS
@@ -170,12 +170,7 @@ def mapped(starts: Code[Items], code: Code[Items], *, in_place: bool) -> Code[It
         items = starts(item, scope)
         if len(items) == 1 and not in_place:
             return code(items[0], scope)
-        results: list[Any] = []
-        for part in (each_in_place if in_place else each)(code, items, scope):
-            results += part
-            if len(results) > MAX_ITEMS:
-                raise CannotCompute(TOO_MANY_ITEMS)
-        return results
+        return joined((each_in_place if in_place else each)(code, items, scope))
 
     return run
 
