@@ -7,7 +7,7 @@ library's own means. Libraries are told by their classes' modules, so that none 
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
-from contextlib import AsyncExitStack, ExitStack, contextmanager
+from contextlib import AsyncExitStack, ExitStack, contextmanager, suppress
 from inspect import isawaitable, iscoroutine
 from typing import Any, Protocol, overload
 
@@ -20,6 +20,12 @@ ByField = dict[str | None, list[Violation]]
 
 # Rolling back to the savepoint makes the constraints deferred again.
 _RUN_DEFERRED = ("SET CONSTRAINTS ALL IMMEDIATE", SET_IMMEDIATE_ON_WORKERS)
+
+
+# A commit must read a cursor WITH HOLD to its end, and this one fails when it is read. So a `write`
+# that commits by mistake, as psycopg2's `with conn:` does, stores nothing. The rollback closes it.
+_FORBID_COMMIT = """DECLARE srml_trial_{} CURSOR WITH HOLD FOR
+SELECT CAST(pg_catalog.concat('a write that is being tried must not commit') AS integer)"""
 
 
 class _Asynchronous(Protocol):
@@ -55,6 +61,7 @@ def try_write(conn: Any, write: Callable[[], object], *, table: str | None = Non
         return _try_awaiting(conn, write, table)
     with _violations(table) as found, ExitStack() as undo:
         execute = _begin(conn, undo)
+        execute(_FORBID_COMMIT.format(id(undo)))
         if iscoroutine(pending := write()):
             pending.close()
             raise TypeError("the write is asynchronous, and the connection is not")
@@ -67,6 +74,7 @@ async def _try_awaiting(conn: Any, write: Callable[[], object], table: str | Non
     with _violations(table) as found:
         async with AsyncExitStack() as undo:
             execute = await _begin_awaiting(conn, undo)
+            await execute(_FORBID_COMMIT.format(id(undo)))
             if isawaitable(pending := write()):
                 await pending
             for statement in _RUN_DEFERRED:
@@ -80,16 +88,10 @@ def _begin(conn: Any, undo: ExitStack) -> Callable[[str], object]:
         undo.enter_context(conn.transaction(force_rollback=True))
         return conn.execute
     if _is_from(conn, "sqlalchemy") and hasattr(conn, "begin_nested"):
-        from sqlalchemy import text
-
+        if hasattr(conn, "flush"):
+            return _begin_session(conn() if callable(conn) else conn, undo)
         undo.callback(conn.begin_nested().rollback)
-
-        def execute(sql: str) -> None:
-            if hasattr(conn, "flush"):
-                conn.flush()
-            conn.execute(text(sql))
-
-        execute("SELECT")  # A session makes its savepoint only when it is first used.
+        execute: Callable[[str], object] = conn.exec_driver_sql
         return execute
     if _is_from(conn, "psycopg2") and hasattr(conn, "get_transaction_status"):
         run: Callable[[str], object] = undo.enter_context(conn.cursor()).execute
@@ -105,23 +107,51 @@ def _begin(conn: Any, undo: ExitStack) -> Callable[[str], object]:
     raise _unsupported(conn)
 
 
+def _begin_session(session: Any, undo: ExitStack) -> Callable[[str], object]:
+    """A session may use several databases, and makes a savepoint in each when it first needs it.
+    Each gets every statement, including those that were run before it joined."""
+    from sqlalchemy import event
+    from sqlalchemy.exc import ResourceClosedError
+
+    savepoint = session.begin_nested()
+
+    @undo.callback
+    def roll_back() -> None:
+        with suppress(ResourceClosedError):  # A refused commit has closed it, and says more.
+            savepoint.rollback()
+
+    connections: list[Any] = []
+    statements: list[str] = []
+
+    def on_begin(_: object, transaction: object, connection: Any) -> None:
+        if transaction is savepoint and connection.dialect.name == "postgresql":
+            connections.append(connection)
+            for sql in statements:
+                connection.exec_driver_sql(sql)
+
+    def execute(sql: str) -> None:
+        session.flush()
+        statements.append(sql)
+        for connection in connections:
+            connection.exec_driver_sql(sql)
+
+    event.listen(session, "after_begin", on_begin)
+    undo.callback(event.remove, session, "after_begin", on_begin)
+    if session.bind is not None:
+        session.connection()  # In autocommit mode this fails, and so `write` is never called.
+    return execute
+
+
 async def _begin_awaiting(conn: Any, undo: AsyncExitStack) -> Callable[[str], Awaitable[object]]:
     """`_begin`, for an asynchronous connection."""
     if isinstance(conn, psycopg.AsyncConnection):
         await undo.enter_async_context(conn.transaction(force_rollback=True))
         return conn.execute
     if hasattr(conn, "begin_nested"):
-        from sqlalchemy import text
-
-        undo.push_async_callback((await conn.begin_nested()).rollback)
-
-        async def execute(sql: str) -> None:
-            if hasattr(conn, "flush"):
-                await conn.flush()
-            await conn.execute(text(sql))
-
-        await execute("SELECT")
-        return execute
+        run_sync, inner = (conn() if callable(conn) else conn).run_sync, ExitStack()
+        undo.push_async_callback(run_sync, lambda _: inner.close())
+        execute = await run_sync(_begin, inner)
+        return lambda sql: run_sync(lambda _: execute(sql))
     if hasattr(conn, "transaction"):
         transaction = conn.transaction()
         await transaction.start()

@@ -1,14 +1,28 @@
 import asyncio
+from traceback import format_exception
 
 import psycopg
 import psycopg2
 import pytest
-from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
+from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, scoped_session
 
 from srml_pg import try_write
 from tests.client.drivers import DRIVERS, done, engine_for, opened
 from tests.client.shop import address
 from tests.forms import rule, site_for
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class Item(Base):
+    __tablename__ = "item"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    box_id: Mapped[int] = mapped_column(default=1)
+    qty: Mapped[int]
+    n: Mapped[str] = mapped_column(default="a")
 
 
 @pytest.fixture
@@ -86,15 +100,6 @@ def test_an_idle_connection_stays_idle(site, driver, autocommit):
 
 
 def test_objects_are_flushed_and_leave_the_session(site):
-    class Base(DeclarativeBase):
-        pass
-
-    class Item(Base):
-        __tablename__ = "item"
-        id: Mapped[int] = mapped_column(primary_key=True)
-        qty: Mapped[int]
-        n: Mapped[str] = mapped_column(default="a")
-
     with Session(engine_for("psycopg", site.conn), autoflush=False) as session:
         assert names(try_write(session, lambda: session.add(Item(id=1, qty=0)))) == {
             "qty": ["some"]
@@ -102,6 +107,51 @@ def test_objects_are_flushed_and_leave_the_session(site):
         assert try_write(session, lambda: session.add(Item(id=1, qty=2))) == {}
         session.commit()
     assert site.rows("SELECT FROM item") == []
+
+
+@pytest.mark.parametrize("with_default", [True, False])
+def test_deferred_rules_run_on_each_bind_of_a_session(site, with_default):
+    default = engine_for("psycopg", site.conn) if with_default else None
+    with Session(default, binds={Base: engine_for("psycopg", site.conn)}) as session:
+        assert names(try_write(session, lambda: session.add(Item(id=1, qty=12)))) == {
+            "qty": ["fits"]
+        }
+
+
+@pytest.mark.parametrize("asynchronous", [True, False])
+def test_a_scoped_session(site, asynchronous):
+    async def scenario():
+        if asynchronous:
+            engine = engine_for("asyncpg", site.conn)
+            session = async_scoped_session(lambda: AsyncSession(engine), asyncio.current_task)
+        else:
+            session = scoped_session(lambda: Session(engine_for("psycopg", site.conn)))
+        found = await done(try_write(session, lambda: session.add(Item(id=1, qty=12))))
+        await done(session.remove())
+        return names(found)
+
+    assert asyncio.run(scenario()) == {"qty": ["fits"]}
+
+
+@pytest.mark.filterwarnings("ignore:nested transaction already")
+def test_a_write_that_commits_fails_and_stores_nothing(site):
+    async def scenario(driver):
+        async with opened(driver, site.conn) as (conn, execute):
+            commit = getattr(conn, "commit", lambda: execute("COMMIT"))
+
+            async def awaiting():
+                await execute(insert(1, 2))
+                await commit()
+
+            write = awaiting if "async" in driver else lambda: (execute(insert(1, 2)), commit())
+            with pytest.raises(Exception) as caught:
+                await done(try_write(conn, write))
+            return "".join(format_exception(caught.value))
+
+    for driver in DRIVERS:
+        text = asyncio.run(scenario(driver))
+        assert "being tried must not commit" in text or "commit() forbidden" in text, driver
+        assert site.rows("SELECT FROM item") == [], driver
 
 
 def test_without_a_savepoint_the_write_is_not_run(site):
