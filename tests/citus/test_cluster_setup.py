@@ -238,3 +238,12 @@ def test_the_extension_serves_local_tables(citus):
         assert names(citus.refused(add(1, 2000))) == ["cap"]
     finally:
         admin.execute(uninstall_script(force=True))
+
+
+def test_columns_that_change_names_with_each_other_stop_writes(citus):
+    set_up(citus, rule("customer", "within", check="balance + sum(invoice/total) <= credit"))
+    citus.run("UPDATE customer SET balance = 1")
+    for old, new in (("balance", "spare"), ("credit", "balance"), ("spare", "credit")):
+        citus.run(f"ALTER TABLE customer RENAME {old} TO {new}")
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="column balance"):
+        citus.run("UPDATE invoice SET total = 1 WHERE tenant = 1")
