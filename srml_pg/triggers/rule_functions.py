@@ -133,7 +133,7 @@ class Calls:
             return sql_checks.holds(check, self.query, self._verdicts)
         sql = sql_checks.holds(check, self._unit.verdicts.query())
         function = _create(self._unit, check, "bool", f"SELECT {sql}", [])
-        return f"{function}({self._unit.argument(check.table, self.query.row)})"
+        return f"{function}({self._unit.row(check.table, self.query.row)})"
 
     def _verdicts(self, rule: BoundRule, _: Query) -> list[Verdict]:
         return [self._verdict(rule, index) for index in range(len(rule.rule.instances))]
@@ -168,11 +168,11 @@ class Calls:
 
     def _arguments(self, rule: BoundRule) -> list[str]:
         unit, table, row = self._unit, rule.table, self.query.row
-        arguments = [unit.argument(table, row)]
+        arguments = [unit.row(table, row)]
         if rule.on:
-            arguments += [unit.argument(table, self.query.old), self.has_old]
+            arguments += [unit.row(table, self.query.old), self.has_old]
         if _sees_itself_unstored(rule):
-            arguments += [TRUE if self._replaced else FALSE, unit.argument(table, self._replaced)]
+            arguments += [TRUE if self._replaced else FALSE, unit.row(table, self._replaced)]
         for kept in unit.translations[rule].kept:
             key = unit.key_type(kept.lock.table, kept.lock.key).of(row, kept.columns)
             if self._totals:

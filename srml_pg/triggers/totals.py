@@ -84,7 +84,7 @@ def item(unit: Unit, lock: Lock, link: Link, alias: str, sign: str) -> str:
     parameters = f"r {unit.row_type(link.child)}, sign int8"
     note = f"What a row of {link.child.label} adds to the totals"
     function = _function(unit, lock, "item", parameters, "", select, note)
-    return f"{function}({unit.argument(link.child, alias)}, {sign})"
+    return f"{function}({unit.row(link.child, alias)}, {sign})"
 
 
 def plus(unit: Unit, lock: Lock, totals: str, delta: str) -> str:

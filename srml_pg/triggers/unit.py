@@ -91,10 +91,6 @@ class Unit:
         fields = f"ROW({select_list(alias, self.plan.columns[table])})" if alias else "NULL"
         return f"{fields}::{self.row_type(table)}"
 
-    def argument(self, table: Table, alias: str | None) -> str:
-        """`row` for a function's parameter, which says what type is meant."""
-        return self.row(table, alias).removesuffix(f"::{self.row_type(table)}")
-
     def row_source(self, table: Table, alias: str) -> str:
         """A variable as a FROM item. OFFSET 0 keeps the planner from folding its values in."""
         return f"(SELECT {select_list(alias, self.plan.columns[table])} OFFSET 0)"

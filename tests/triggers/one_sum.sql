@@ -339,8 +339,8 @@ $srml$;
 CREATE FUNCTION public.srml_billing__invoice_sum(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
 -- Computes the totals from the rows
 SELECT $1, coalesce(sum(d.children), 0), coalesce(sum(d.sum_1), 0), coalesce(sum(d.count_2), 0)
-FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), 1)).* FROM (SELECT $1) AS k(k1) JOIN public.line AS r ON
-  r.invoice_id = k.k1) AS d
+FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, 1)).* FROM (SELECT $1) AS k(k1) JOIN
+  public.line AS r ON r.invoice_id = k.k1) AS d
 $srml$;
 
 -- Removes the locks of unused keys.
@@ -405,7 +405,7 @@ BEGIN
 	ON CONFLICT (k1, slot) DO UPDATE SET writer = pg_current_xact_id(), totals = CASE
 	  WHEN m.version IS NOT NULL AND ((SELECT deltas) IS NULL OR m.summed_by <> pg_current_xact_id() OR m.version IN (SELECT unnest(earlier)))
 	AND (m.writer = pg_current_xact_id() OR NOT EXISTS (SELECT FROM public.invoice AS r WHERE r.id = m.k1 AND NOT
-	  (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), m.totals)).holds))
+	  (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, m.totals)).holds))
 	  THEN public.srml_billing__invoice_plus(m.totals, excluded.totals) END;
 	IF parents < cardinality(keys) THEN
 		-- A parent has gone, is yet to come, or was replaced during the wait.
@@ -472,7 +472,8 @@ BEGIN
 			SELECT ((NOT j2.holds) AND (j2.cause IS NULL)), j2.value, false, NULL
 			INTO needed, value_1, unsure, cause FROM (SELECT NEW.id, NEW.total OFFSET 0) AS r
 			LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
-			LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true;
+			LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON
+			  true;
 			IF needed THEN
 				NEW.total := value_1;
 			END IF;
@@ -605,7 +606,8 @@ BEGIN
 		FROM unnest((SELECT keys)) AS k(k1)
 		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
 		LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true OFFSET 0) AS r;
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
+		  OFFSET 0) AS r;
 		IF wrong IS NULL THEN
 			RETURN settled IS NOT FALSE;
 		ELSIF may_wait AND (current_setting('srml.under_way', true) <> '' AND current_setting('srml.under_way', true) ~ '2622(872439[UD]|9ba832)')
@@ -643,7 +645,7 @@ BEGIN
 		   'cause', (j2.cause)::text)
 		FROM unnest((SELECT news)) AS r
 		LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
 		WHERE (j2.holds IS NOT TRUE));
 	END IF;
 	RETURN nullif(violations, '{}');
@@ -664,7 +666,7 @@ BEGIN
 		PERFORM FROM unnest((SELECT keys)) AS k(k1)
 		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
 		LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
 		WHERE NOT j2.holds LIMIT 1;
 		IF FOUND THEN
 			failing := failing || 0;
@@ -814,25 +816,26 @@ BEGIN
 		PERFORM public.srml_billing_require_current('"public"."srml_billing_refuse"', ARRAY['"public"."invoice"', '"public"."line"']::regclass[]);
 	END IF;
 	IF TG_OP IN ('INSERT', 'DELETE') THEN
-		SELECT ARRAY[public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), sign)],
+		SELECT ARRAY[public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, sign)],
 		  ARRAY[r.invoice_id::int8]
 		INTO deltas_1, keys_1 FROM srml_rows AS r WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1);
 		IF NOT FOUND THEN
 			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
-			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), sign)).* FROM srml_rows AS r) AS d GROUP BY d.k1 ORDER
-			  BY d.k1), '{}'));
+			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, sign)).* FROM srml_rows
+			  AS r) AS d GROUP BY d.k1 ORDER BY d.k1), '{}'));
 			keys_1 := (SELECT array_agg(d.k1) FROM unnest(deltas_1) AS d);
 		END IF;
 	ELSE
 		SELECT CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[public.srml_billing__invoice_item(ROW(r.amount,
-		  r.id, r.invoice_id), 1), public.srml_billing__invoice_item(ROW(o.amount, o.id, o.invoice_id), -1)] END,
+		  r.id, r.invoice_id)::public.srml_billing__line_row, 1), public.srml_billing__invoice_item(ROW(o.amount, o.id,
+		  o.invoice_id)::public.srml_billing__line_row, -1)] END,
 		  CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[r.invoice_id::int8] END
 		INTO deltas_1, keys_1 FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1) AND NOT (r.invoice_id IS DISTINCT
 		  FROM o.invoice_id);
 		IF NOT FOUND THEN
 			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
-			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id), r."#sign")).* FROM (SELECT u.*, sum(u."#sign") OVER
-			  (PARTITION BY u."#place", u.amount, u.id, u.invoice_id) <> 0 AS "#changed1"
+			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, r."#sign")).* FROM
+			  (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.amount, u.id, u.invoice_id) <> 0 AS "#changed1"
 			  FROM (SELECT t.amount, t.id, t.invoice_id, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t
 			UNION ALL SELECT t.amount, t.id, t.invoice_id, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r WHERE r."#changed1") AS d GROUP BY
 			  d.k1 ORDER BY d.k1), '{}'));
@@ -955,8 +958,8 @@ BEGIN
 	FROM (SELECT ROW(r.id, r.total)::public.srml_billing__invoice_row AS new, row_number() OVER () / 1000 AS n
 	FROM public.invoice AS r
 	LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
-	LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total), j1)).*) AS j2 ON true WHERE NOT j2.holds) AS b GROUP BY b.n
-	  ORDER BY b.n) AS s(news), unnest(public.srml_billing__invoice_report(s.news, NULL, '{0}')) AS v;
+	LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
+	  WHERE NOT j2.holds) AS b GROUP BY b.n ORDER BY b.n) AS s(news), unnest(public.srml_billing__invoice_report(s.news, NULL, '{0}')) AS v;
 END
 $srml$;
 
@@ -1018,7 +1021,7 @@ CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $srm
   refuse _invoice_guard _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of
   _invoice_before _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report
   _invoice_judge _invoice_after _invoice_truncate _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema unchanged
-  manifest (31d45bd4) */
+  manifest (d90a1404) */
 $srml$;
 
 -- Gives it all to the tables' owner, and closes tables and privileged functions.
