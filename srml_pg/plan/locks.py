@@ -21,6 +21,10 @@ class Lock:
     exclusive: bool
     """All who take it take turns. Otherwise readers share it, and only a change needs it alone."""
 
+    def __hash__(self) -> int:
+        """The generator looks locks up all the time, and few share a table."""
+        return hash(self.table.name)
+
     @property
     def has_parent(self) -> bool:
         """A key has at most one row in `table`."""

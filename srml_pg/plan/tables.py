@@ -65,8 +65,8 @@ class ForeignKey:
     parent: tuple[str, str]
     parent_columns: tuple[str, ...]
     firm: bool
-    validated: bool
     """Validated and not deferrable, so no row is ever without its parent."""
+    validated: bool
     temporal: bool = False
     """Its last column is a PERIOD, which must be covered and need not be equal."""
     enforced: bool = True

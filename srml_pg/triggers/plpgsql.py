@@ -158,14 +158,18 @@ def _broken(line: str) -> str:
     if len(line.expandtabs(_TAB)) <= WIDTH:
         return line
     indent = "\t" * min(len(line) - len(line.lstrip("\t")), _MOST_INDENT)
-    lines = [indent]
+    margin, lines = len(indent) * _TAB, [""]
     for word in re.findall(_WORD, line.lstrip("\t")):
-        first, *others = (_split(word) if len(word) > _PIECE + 10 else word).split("\n")
-        if len(lines[-1].expandtabs(_TAB)) + len(first) >= WIDTH and lines[-1].strip():
-            lines.append(f"{indent}  ")
-        lines[-1] += f" {first}" if lines[-1].strip() else first
-        lines += [f"{indent}  {piece}" for piece in others]
-    return "\n".join(lines)
+        first, *others = _split(word).split("\n") if len(word) > _PIECE + 10 else (word,)
+        if not lines[-1]:
+            lines[-1] = first
+        elif margin + len(lines[-1]) + len(first) >= WIDTH:
+            lines.append(f"  {first}")
+        else:
+            lines[-1] += f" {first}"
+        if others:
+            lines += [f"  {piece}" for piece in others]
+    return indent + f"\n{indent}".join(lines)
 
 
 def _split(word: str) -> str:

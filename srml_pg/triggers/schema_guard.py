@@ -17,7 +17,7 @@ from srml_pg.plan.quoting import identifier, literal, regclass
 from srml_pg.plan.tables import Column, Table
 from srml_pg.triggers.objects import SAFE_PATH, Generated, Objects
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.unit import Unit
+from srml_pg.triggers.unit import Unit, once
 
 _MOST_ARGUMENTS = 99
 
@@ -130,8 +130,7 @@ def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> N
         call = again = f"{unit.form.qualified(function_name(unit))}({_label(table)})"
         body.declare("unchanged", f"pg_catalog.regclass := {call}")
     else:
-        plans = map(Plan, by_linked_tables(unit.plan.checks))
-        tables = next(plan.tables for plan in plans if table in plan.tables)
+        tables = _linked_tables(unit)[table]
         guard = _guard(unit, tables)
         fired = "pg_catalog.pg_partition_root(TG_RELID)" if table.kind == "p" else "TG_RELID"
         again = f"{guard}(NULL)"
@@ -147,6 +146,12 @@ def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> N
             texts = "::pg_catalog.text[]"
             with body.when(f"{listed}::{type}[]{texts} OPERATOR(pg_catalog.<>) {listed}{texts}"):
                 body.add(f"EXECUTE {literal(f'SELECT {again}')};")
+
+
+@once
+def _linked_tables(unit: Unit) -> dict[Table, tuple[Table, ...]]:
+    groups = (Plan(checks).tables for checks in by_linked_tables(unit.plan.checks))
+    return {table: tables for tables in groups for table in tables}
 
 
 def function_name(unit: Unit) -> str:

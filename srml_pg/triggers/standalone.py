@@ -72,8 +72,9 @@ def forbid_parents(unit: Unit) -> None:
     """A statement on a parent table fires none of its child's statement triggers. PostgreSQL gives
     no parent to a table that has a row trigger with a transition table, even one that never fires.
     Its event is one whose rows are collected anyway."""
+    calls = {trigger.on: trigger.call for trigger in reversed(unit.objects.triggers)}
     for table in (table for table in unit.plan.tables if table.kind == "r"):
-        call = next((t.call for t in unit.objects.triggers if t.on == table.sql), None)
+        call = calls.get(table.sql)
         event = "DELETE" if unit.plan.is_linked(table) else "UPDATE"
         rest = "REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false)"
         if call:
