@@ -49,9 +49,10 @@ BEGIN
         c.oid::regclass, c.relowner, c.relkind, c.relforcerowsecurity, c.relpersistence,
         CASE WHEN binding.pins -> 'routines' <> '[]' THEN srml._routines(binding.pins) END,
         ARRAY(SELECT (a.attname, a.atttypid::regtype, a.atttypmod, a.attcollation::regcollation,
-                      a.attnotnull, (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
-                                     WHERE (adrelid, adnum) = (c.oid, a.attnum)
-                                       AND a.attgenerated <> ''))
+                      a.attnotnull AND NOT EXISTS (SELECT FROM pg_constraint
+                          WHERE (conrelid, conkey[1], contype, convalidated) = (a.attrelid, a.attnum, 'n', false)),
+                      (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
+                       WHERE (adrelid, adnum) = (c.oid, a.attnum) AND a.attgenerated <> ''))
               FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
               ORDER BY a.attnum),
         ARRAY(WITH RECURSIVE used(type) AS (

@@ -208,6 +208,7 @@ def _column(found: dict[str, Any]) -> Column:
         not_null=found["not_null"],
         collation=found["collation"],
         collated=found["collated"],
+        locale=found["locale"],
         equals=found["equals"] or "=",
         generated=found["generated"],
         virtual=found["virtual"],

@@ -17,7 +17,17 @@ WITH RECURSIVE rel AS (
 ), indexed AS (
     SELECT i.indisprimary, c.relname,
            i.indisunique AND i.indimmediate AND i.indexprs IS NULL
-               AND NOT i.indisexclusion AS is_unique,
+               AND NOT i.indisexclusion
+               -- An index may tell values apart that the column itself takes for equal.
+               AND NOT EXISTS (
+                   SELECT FROM unnest(i.indkey::int2[], i.indcollation::oid[], i.indclass::oid[]) k(attnum, coll, class)
+                   JOIN pg_attribute a ON a.attrelid = rel.oid AND a.attnum = k.attnum
+                   JOIN typed d ON d.attnum = k.attnum JOIN pg_opclass o ON o.oid = k.class
+                   WHERE k.coll <> a.attcollation AND EXISTS (
+                             SELECT FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic)
+                      OR o.opcintype <> d.type AND EXISTS (
+                             SELECT FROM pg_opclass WHERE (opcmethod, opcintype) = (o.opcmethod, d.type) AND opcdefault)
+               ) AS is_unique,
            ARRAY(SELECT coalesce(a.attname::text, '')
                  FROM unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, place)
                  LEFT JOIN pg_attribute a ON a.attrelid = rel.oid AND a.attnum = k.attnum
@@ -35,7 +45,11 @@ SELECT json_build_object(
     'columns', ARRAY(
         SELECT json_build_object(
             'name', a.attname, 'schema', tn.nspname, 'type', t.typname, 'modifier', d.modifier,
-            'not_null', a.attnotnull, 'is_array', t.typcategory = 'A',
+            'is_array', t.typcategory = 'A',
+            'not_null', a.attnotnull AND NOT EXISTS (SELECT FROM pg_constraint
+                WHERE (conrelid, conkey[1], contype, convalidated) = (a.attrelid, a.attnum, 'n', false)),
+            'locale', CASE WHEN t.oid IN ('money'::regtype, 'money[]'::regtype) THEN
+                CASE scale(0::money::numeric) WHEN 2 THEN 'C' ELSE current_setting('lc_monetary') END END,
             'sortable', EXISTS (
                 SELECT FROM pg_opclass c JOIN pg_am m ON m.oid = c.opcmethod AND m.amname = 'btree'
                 WHERE c.opcintype = t.oid AND c.opcdefault),

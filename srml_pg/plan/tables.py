@@ -34,6 +34,8 @@ class Column:
     collated: bool = False
     """Rules compare it by its collation, and not by code point. That is so after COLLATE, and where
     the collation is nondeterministic, and so takes different texts for equal."""
+    locale: str | None = None
+    """For money, an `lc_monetary` that puts the decimal point where it was at load."""
 
     def __hash__(self) -> int:
         """The generator hashes columns, inside links and locks, thousands of times for a plan."""
@@ -50,7 +52,13 @@ class Column:
     def as_key(self, alias: str, key: Column) -> str:
         """The column as an operand that is compared with values of `key`, which it refers to."""
         padded = "bpchar" in (self.base, key.base) and self.base != key.base
-        return f"{alias}.{self.sql}::{key.key_type}" if padded else self.of(alias)
+        sql = f"{alias}.{self.sql}::{key.key_type}" if padded else self.of(alias)
+        return sql + self.unless_collated_as(key)
+
+    def unless_collated_as(self, key: Column) -> str:
+        """A COLLATE clause, where this column's collation would otherwise decide which values of
+        `key` it equals. A key that has a collation of its own is given that where it is used."""
+        return ' COLLATE "default"' if self.collated and not key.collation else ""
 
     @property
     def key_type(self) -> str:
@@ -126,6 +134,11 @@ class Table:
     def order(self) -> tuple[Column, ...]:
         """The columns by which rows come: the key, and for those that tie in it, the identity."""
         return tuple(dict.fromkeys([*map(self.column, self.key), *self.identity]))
+
+    @property
+    def strict_order(self) -> tuple[Column, ...]:
+        """`order`, if no two rows can tie in it. Otherwise only where they are stored tells."""
+        return self.order if self.identity else ()
 
     def indexed(self, columns: tuple[Column, ...]) -> bool:
         """Whether an index leads with all of `columns`."""

@@ -184,7 +184,10 @@ class Row(Node):
         return self.dom.compute(self.shape.table, call.recipe, args)
 
     def is_null(self, test: NodeTest) -> bool:
-        return not isinstance(test, Hop) or None in self.texts(test.near)
+        if not isinstance(test, Hop):
+            return True
+        # A step to siblings has the hop from their parent, whose columns this row does not have.
+        return test.up and None in self.texts(test.near)
 
     def slots(self, target: Expr) -> Sequence[Slot]:
         assert isinstance(target, Step) and isinstance(target.test, ColumnTest)
@@ -340,13 +343,15 @@ class MiniDom:
         image = self._shapes[hop.table].image_sql("r", self._text)
         order = ", ".join(f"r.{column.sql}" for column in hop.table.order)
         source = f"JOIN {hop.table.sql} AS r ON {hop.matches('k', 'r')}"
+        if not (hop.recursive or hop.table.strict_order):
+            order += ", " * bool(order) + "r.ctid"
         if hop.recursive:
             source = f"CROSS JOIN LATERAL ({reachable(hop, 'k', hop.table.sql, 'ab')}) AS r"
             order = f"r.{DISTANCE}" if hop.up or not order else order
         unordered = hop.up and not (hop.recursive or hop.link.by_value)
         return (
             f"SELECT json_build_array(k.{identifier(_NUMBER)}, {image})::text FROM {keys} AS k"
-            f" {source}" + ("" if unordered else f" ORDER BY {order or 'r.ctid'}")
+            f" {source}" + ("" if unordered else f" ORDER BY {order}")
         )
 
 

@@ -67,7 +67,7 @@ def children_of(query: Query, row: Row, link: Link) -> Many:
     scope.children = Children(link, row.alias, alias)
     scope.arrived = has_key(alias, link.child_key) if link.child_key else f"{alias}.{_THERE}"
     parent = replace(row, exists=TRUE, only=TRUE, faults=())
-    key = link.child.order
+    key = link.child.strict_order
     order = tuple((f"{alias}.{column.sql}", False) for column in key) or None
     child = Row(link.child, alias, origin=None if row.stale else (link, parent))
     return Many(scope, child, order, faults=row.faults).where(row.only)
@@ -82,14 +82,14 @@ def lineage_of(query: Query, row: Row, hop: Hop, *, or_self: bool) -> Many:
     select = reachable(hop, row.alias, query.relation(hop.table), own, or_self=or_self)
     scope.start = f"LATERAL ({select}) {alias}"
     scope.arrived = infix(f"{alias}.{DISTANCE}", "IS", "NOT NULL")
-    names = [DISTANCE] if hop.up else [column.sql for column in hop.table.order]
+    names = [DISTANCE] if hop.up else [column.sql for column in hop.table.strict_order]
     order = tuple((f"{alias}.{name}", False) for name in names) or None
     return Many(scope, Row(hop.table, alias), order, faults=row.faults).where(row.only)
 
 
 def siblings_of(query: Query, row: Row, hop: Hop, *, preceding: bool) -> Many:
     """Nearest first."""
-    key = hop.table.order
+    key = hop.table.strict_order
     if not key or not all(column.not_null for column in key):
         raise Unsupported(f"the rows of {hop.table.label} have no primary key to order them by")
     many = children_of(query, parent_of(query, row, hop.link), hop.link)

@@ -25,7 +25,8 @@ class KeyType:
 
     @property
     def wrapped(self) -> bool:
-        """Whether a key has a type of ours. Bare, unnest would take an array or a row apart."""
+        """Whether a key has a type of ours. Bare, unnest would take an array or a row apart, and an
+        array would forget a collation."""
         return _is_wrapped(self.columns)
 
     @property
@@ -39,7 +40,10 @@ class KeyType:
     def parts(self, alias: str, own: Columns) -> list[str]:
         """The key that the row `alias` has in the columns `own`, column by column."""
         pairs = zip(own, self.columns, strict=True)
-        return [f"{alias}.{c.sql}::{key.key_type}{collate(key)}" for c, key in pairs] or ["true"]
+        return [
+            f"{alias}.{c.sql}::{key.key_type}{collate(key)}{c.unless_collated_as(key)}"
+            for c, key in pairs
+        ] or ["true"]
 
     def joined(self, parts: Sequence[str]) -> str:
         return f"ROW({', '.join(parts)})::{self.sql}" if self.wrapped else parts[0]
@@ -171,7 +175,7 @@ def select_list(alias: str, columns: Iterable[Column]) -> str:
 
 
 def _is_wrapped(columns: Columns) -> bool:
-    return len(columns) > 1 or any(column.opaque for column in columns)
+    return len(columns) > 1 or any(column.opaque or column.collated for column in columns)
 
 
 def _declarations(columns: Columns) -> str:

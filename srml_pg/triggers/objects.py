@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from srml_pg.plan.quoting import dollar_quoted, identifier
+from srml_pg.plan.quoting import dollar_quoted, identifier, literal
 from srml_pg.plan.tables import Table
 from srml_pg.triggers.plpgsql import Body, unquoted, wrapped
 
@@ -108,8 +108,10 @@ def trigger_name(role: str, call: str, first: bool = False) -> str:
 class Objects:
     """Collects what one plan needs, as generated code asks for it."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, locale: str | None = None) -> None:
+        """`locale` is the `lc_monetary` for rules that read money, whatever the writer has set."""
         self.form = form
+        self._locale = locale
         self.triggers: list[Trigger] = []
         self._generated: dict[str, Generated] = {}
         self._begun: set[str] = set()
@@ -180,11 +182,13 @@ class Objects:
     ) -> str:
         if name in self._generated:
             return self.form.qualified(name)
+        definer = "SECURITY DEFINER" in options
+        if self._locale and (definer or re.search("RETURNS (trigger|TABLE)", signature)):
+            options = [*options, f"SET lc_monetary = {literal(self._locale)}"]
         head = f"CREATE OR REPLACE FUNCTION {self.form.qualified(name)}{signature}"
         head = wrapped(f"{head} LANGUAGE {language} {' '.join(options)}".rstrip())
         body = wrapped(body) if wrap else body
         create = f"{head} AS {dollar_quoted(body)}"
-        definer = "SECURITY DEFINER" in options
         return self.add(Generated("FUNCTION", name, create, comment, access, body, definer))
 
     def step(

@@ -47,7 +47,9 @@ _TABLE = """SELECT unnest(ARRAY['this name', 'persistence ' || relpersistence::t
 
 # The anchor view tells a column from a later one that has taken its name. Where two have
 # changed names with each other, the view selects one AS the other.
-_COLUMNS = """SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull THEN ' NOT NULL' END{}]), a.xmax
+_COLUMNS = """SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull AND NOT EXISTS (SELECT FROM pg_constraint
+  WHERE (conrelid, conkey[1], contype, convalidated) = (a.attrelid, a.attnum, 'n', false))
+  THEN ' NOT NULL' END{}]), a.xmax
 FROM pg_rewrite w JOIN pg_depend ON (classid, objid) = (w.tableoid, w.oid)
 JOIN pg_attribute a ON (attrelid, attnum) = (refobjid, refobjsubid) WHERE ev_class = anchor AND attrelid = t
   AND strpos(translate(pg_get_viewdef(anchor), chr(10), ','), format(' AS %I,', attname)) = 0"""  # noqa: E501

@@ -61,7 +61,8 @@ class Unit:
         self.plan = plan
         self.form = form
         self.remembered: dict[object, object] = {}
-        self.objects = Objects(form)
+        locales = (column.locale for columns in plan.columns.values() for column in columns)
+        self.objects = Objects(form, next(filter(None, locales), None))
         self.locks = Locks(plan)
         python = form.evaluator is not None
         self.verdicts = Verdicts(plan, form.helper("text"), python=python, use_sql=form.use_sql)

@@ -974,7 +974,9 @@ BEGIN
       (SELECT 'its owner' FROM pg_class v WHERE (v.oid, v.relowner) = (anchor, c.relowner)),
       CASE WHEN NOT EXISTS (SELECT FROM pg_inherits WHERE t IN (inhrelid, CASE relkind WHEN 'r' THEN inhparent END))
       THEN 'no inheritance' END]), xmax FROM pg_class c WHERE oid = t
-    UNION ALL SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull THEN ' NOT NULL' END]), a.xmax
+    UNION ALL SELECT 'column ' || attname || unnest(ARRAY['', CASE WHEN attnotnull AND NOT EXISTS (SELECT FROM pg_constraint
+      WHERE (conrelid, conkey[1], contype, convalidated) = (a.attrelid, a.attnum, 'n', false))
+      THEN ' NOT NULL' END]), a.xmax
     FROM pg_rewrite w JOIN pg_depend ON (classid, objid) = (w.tableoid, w.oid)
     JOIN pg_attribute a ON (attrelid, attnum) = (refobjid, refobjsubid) WHERE ev_class = anchor AND attrelid = t
       AND strpos(translate(pg_get_viewdef(anchor), chr(10), ','), format(' AS %I,', attname)) = 0

@@ -169,3 +169,79 @@ def test_a_new_expression_for_a_generated_column_is_noticed(site, rules):
     site.load(*rules)
     site.run("INSERT INTO b (a_id, half) VALUES (1, 1)")
     assert noticed(site, "ALTER TABLE b ALTER n SET EXPRESSION AS (3 * half)", *rules)
+
+
+IGNORING_CASE = """
+CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);"""
+with_icu = pytest.mark.parametrize("site", ["extension", "python", "compiled"], indirect=True)
+
+
+def references(*listed):
+    each = "".join(f"<reference {attributes}/>" for attributes in listed)
+    return f"<database><references>{each}</references></database>"
+
+
+@with_icu
+@pytest.mark.parametrize("constraint", ["REFERENCES invoice", ""])
+def test_only_the_childs_key_ignores_case(site, constraint):
+    site.run(f"""{IGNORING_CASE} CREATE TABLE invoice (code text PRIMARY KEY, total int);
+        CREATE TABLE line (id int PRIMARY KEY, amount int, code text COLLATE any_case {constraint});
+        INSERT INTO invoice VALUES ('a', 0), ('A', 0)""")
+    site.load(references('root="invoice" root_key="code" child="line" child_key="code"'), TOTAL)
+    site.run("INSERT INTO line VALUES (1, 10, 'a')")
+    site.run("INSERT INTO line VALUES (2, 5, 'A'), (3, 1, 'a')")
+    assert dict(site.rows("SELECT code, total FROM invoice")) == {"a": 11, "A": 5}
+    site.run("UPDATE line SET code = 'A' WHERE id = 1")
+    assert dict(site.rows("SELECT code, total FROM invoice")) == {"a": 1, "A": 15}
+
+
+@with_icu
+def test_one_statement_has_two_spellings_of_a_key(site):
+    site.run(f"""{IGNORING_CASE}
+        CREATE TABLE account (name text COLLATE any_case PRIMARY KEY, balance int);
+        CREATE TABLE transfer (id int PRIMARY KEY, payer text COLLATE any_case REFERENCES account,
+            payee text COLLATE any_case REFERENCES account, amount int);
+        INSERT INTO account VALUES ('ann', 0), ('bob', 0)""")
+    link = 'root="account" root_key="name" child="transfer" child_key="{}" child_as="{}"'
+    value = "sum(received/amount) - sum(sent/amount)"
+    site.load(
+        references(link.format("payer", "sent"), link.format("payee", "received")),
+        rule("account", "balance", target="balance", value=value, mode="correct"),
+    )
+    site.run("INSERT INTO transfer VALUES (1, 'ann', 'bob', 10), (2, 'Bob', 'ann', 3)")
+    assert dict(site.rows("SELECT name, balance FROM account")) == {"ann": -7, "bob": 7}
+
+
+@with_icu
+@pytest.mark.parametrize(
+    ("type", "exactly"), [("text COLLATE any_case", 'COLLATE "C"'), ("citext", "text_ops")]
+)
+def test_an_index_that_is_more_exact_than_its_column_is_no_key(site, type, exactly):
+    site.admin.execute("CREATE EXTENSION citext")
+    site.run(f"""{IGNORING_CASE} CREATE TABLE product (id int PRIMARY KEY, price int);
+        CREATE TABLE line (code {type} NOT NULL, no int NOT NULL UNIQUE,
+            product_id int REFERENCES product, price int);
+        CREATE UNIQUE INDEX exact ON line (code {exactly});
+        INSERT INTO product VALUES (1, 10), (2, 20);
+        INSERT INTO line VALUES ('a', 1, 1, 10), ('A', 2, 2, 20)""")
+    site.load(rule("line", "price", target="price", value="parent::product/price", mode="correct"))
+    site.run("UPDATE product SET price = 11 WHERE id = 1")
+    assert site.rows("SELECT price FROM line ORDER BY no") == [(11,), (20,)]
+
+
+@pytest.mark.parametrize("site", ["compiled18"], indirect=True)
+def test_a_not_null_that_is_not_valid_is_not_believed(site):
+    """By the name of its index, `alias` would come before `code` as the rows' identity."""
+    site.run("""CREATE TABLE invoice (id int PRIMARY KEY, total int, cap int);
+        CREATE TABLE line (alias int UNIQUE, code int NOT NULL UNIQUE,
+            invoice_id int REFERENCES invoice, amount int NOT NULL);
+        INSERT INTO invoice VALUES (1, 50, 100);
+        INSERT INTO line VALUES (NULL, 1, 1, 50), (2, 2, NULL, 5);
+        ALTER TABLE line ADD NOT NULL alias NOT VALID, ADD NOT NULL invoice_id NOT VALID""")
+    site.load(TOTAL, rule("line", "cap", check="not(amount > ../cap)"))
+    assert names(site.refused("UPDATE invoice SET cap = 10")) == ["cap"]
+    site.run("UPDATE line SET invoice_id = 1 WHERE code = 2")
+    assert site.value("SELECT total FROM invoice") == 55
+    site.run("ALTER TABLE line ALTER amount DROP NOT NULL, ADD NOT NULL amount NOT VALID")
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="amount NOT NULL"):
+        site.run("DELETE FROM line")

@@ -2,7 +2,11 @@
 
 import pytest
 
-from tests.forms import rule
+from srml_pg.client.compiled import compile_script
+from srml_pg.errors import RuleSetError
+from srml_pg.rules.reader import read_definition
+from tests.forms import rule, rule_file
+from tests.triggers.billing import names
 from tests.triggers.interleaving import Writer
 
 pytestmark = pytest.mark.parametrize("site", ["extension", "python"], indirect=True)
@@ -107,3 +111,29 @@ def test_a_new_row_is_numbered_by_the_declared_key(site):
     site.run("INSERT INTO line VALUES (1, 20, 1)")
     assert site.value("INSERT INTO line VALUES (2, 10, 1) RETURNING no") == 1
     assert site.rows("SELECT no FROM line ORDER BY id") == [(2,), (1,)]
+
+
+KEYLESS = f"""{INVOICE} CREATE TABLE line (
+    invoice_id int REFERENCES invoice, pos int NOT NULL, amount int, note text)"""
+FIRST = rule("invoice", "first", target="first", value="line[1]/amount", mode="correct")
+RUNNING = rule(
+    "invoice",
+    "running",
+    check="every $l in line satisfies $l/amount + sum($l/preceding-sibling::line/amount) <= 100",
+)
+
+
+def test_rows_tie_in_a_declared_key_and_have_no_other(site):
+    site.run(KEYLESS)
+    site.load(_key("pos"), FIRST, RUNNING)
+    assert names(site.refused("INSERT INTO line VALUES (1, 1, 60), (1, 1, 61)")) == ["running"]
+    site.run("INSERT INTO line VALUES (1, 1, 10), (1, 1, 20)")
+    site.run("UPDATE line SET note = 'stored last' WHERE amount = 10")
+    assert site.value("SELECT first FROM invoice") == 20
+
+
+@pytest.mark.parametrize("one", [FIRST, RUNNING], ids=["first", "running"])
+def test_a_script_cannot_keep_an_order_with_ties(site, one):
+    site.run(KEYLESS)
+    with pytest.raises(RuleSetError, match="key"):
+        compile_script(site.conn, "rules", read_definition(rule_file(_key("pos"), one)))
