@@ -13,7 +13,7 @@ from srml_pg.plan.plan import by_name, by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of, case, infix, untrue
-from srml_pg.triggers import log, one_parent, queue, totals
+from srml_pg.triggers import locks, log, one_parent, queue, totals
 from srml_pg.triggers.keys import Keys, select_list
 from srml_pg.triggers.objects import SAFE_PATH
 from srml_pg.triggers.plpgsql import Body
@@ -126,7 +126,9 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
         if log.is_logged(unit, rule):
             rest = f'\nFROM {_computed(unit, rules, wrong)} WHERE r."#needed{n}"'
             log.note(unit, body, rule, "r", f'r."#value{n}"', rest, deeper=1)
-    body.add(f"RETURN {_update(unit, table).call('wrong', 'corrected')} AND settled IS NOT FALSE;")
+    # Not as an operand of AND, from which the planner may drop it.
+    locks.call(body, _update(unit, table).call("wrong", "corrected"))
+    body.add("RETURN done AND settled IS NOT FALSE;")
 
 
 def _corrected(

@@ -621,7 +621,8 @@ BEGIN
 		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r FOR NO KEY UPDATE OF r;
 		locked := true;
 	END LOOP;
-	RETURN public.srml_billing__invoice_update(wrong, corrected, NULL, false) AND settled IS NOT FALSE;
+	done := public.srml_billing__invoice_update(wrong, corrected, NULL, false);
+	RETURN done AND settled IS NOT FALSE;
 END
 $srml$;
 
