@@ -124,7 +124,8 @@ class Calls:
         found = [c for s in ([schema] if schema else self._path) for c in named if c["schema"] == s]
         if not found:
             raise Unresolved(f"there is no collation {written}")
-        return Operand(operand.expr, replace(type, collation=found[0]["sql"], collated=True))
+        type = replace(type, collation=found[0]["sql"], collated=True, explicit=True)
+        return Operand(operand.expr, type)
 
     def cast(
         self, operand: Operand, target: PgType, sql: str, *, each_item: bool = False

@@ -64,12 +64,21 @@ def computed(type: Column | None) -> Column | None:
     return type and replace(type, name="", not_null=False)
 
 
+def collated_like(type: Column, operands: Sequence[Operand]) -> Column:
+    """`type`, under the collation that rules compare `operands` by, if they have one."""
+    types = [operand.type for operand in operands if operand.type and operand.collated]
+    if not types:
+        return type
+    chosen = max(types, key=lambda each: each.explicit)
+    return replace(type, collation=chosen.collation, collated=True, explicit=chosen.explicit)
+
+
 def common(operands: Sequence[Operand]) -> Column | None:
     """The type of a list of these, or of a choice among them."""
     types = [operand.type for operand in operands if operand.type]
     bases, kinds = {type.base for type in types}, {type.type.kind for type in types}
-    if kinds == {Kind.TEXT} and (collated := [type for type in types if type.collated]):
-        return replace(TEXT, collation=collated[0].collation, collated=True)
+    if kinds == {Kind.TEXT} and any(type.collated for type in types):
+        return collated_like(TEXT, operands)
     if len(bases) < 2:
         return MIXED if MIXED in types else computed(types[0]) if types else None
     if kinds == {Kind.NUMBER}:

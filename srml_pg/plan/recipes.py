@@ -8,7 +8,7 @@ from dataclasses import replace
 from srml_pg.expressions import tree
 from srml_pg.plan.catalog import Unresolved
 from srml_pg.plan.checks import Argument, Recipe, Routine, SqlCall, argument
-from srml_pg.plan.operands import Operand, is_exact
+from srml_pg.plan.operands import TEXT, Operand, collated_like, is_exact
 from srml_pg.plan.pg_types import PgType, Types
 from srml_pg.plan.quoting import literal
 
@@ -22,16 +22,16 @@ class RecipeBuilder:
     def __init__(
         self, types: Types, read: Callable[[str, PgType], str], operands: Sequence[Operand]
     ) -> None:
-        """The first of `operands` that is compared by its collation decides for the whole call.
-        Without one, the first column with a collation of its own does."""
+        """An operand that is compared by its collation decides for the whole call. Without one,
+        the first column with a collation of its own does."""
         self.routines: list[Routine] = []
         self._types = types
         self._read = read
         self._args: list[tree.Expr] = []
         self._arguments: list[Argument] = []
         self._items = ""
-        self._chosen = next((each.type for each in operands if each.collated), None)
-        self._collation = self._chosen.collation if self._chosen else None
+        self._operands = operands
+        self._collation = collated_like(TEXT, operands).collation
 
     def take(self, operand: Operand, type: PgType, *, each_item: bool = False) -> str:
         """SQL for `operand` as a value of its own type, or of `type` if it has none.
@@ -78,10 +78,9 @@ class RecipeBuilder:
         if result.sort == "p":
             raise Unresolved(f"{name} gives {result.label}, which is no value that a rule can use")
         self.use(result)
-        collation = self._collation if result.collatable else None
-        column = replace(
-            result.column, collation=collation, collated=bool(collation and self._chosen)
-        )
+        column = replace(result.column, collation=None)
+        if result.collatable:
+            column = collated_like(replace(column, collation=self._collation), self._operands)
         routines = tuple(dict.fromkeys(self.routines)) or (
             Routine("pg_type", result.label, "immutable"),
         )

@@ -67,6 +67,9 @@ def _in_spelling(expr: Expr, names: Collection[str]) -> Doubt | None:
             fatal = first is NEW or first == _OLD  # Whoever writes NEW.a / NEW.b means no path.
             cause = f'"/" after {own.name} makes a path, which gives what is on its right alone'
             return Doubt(cause, f"To divide, write {own.name} div (...).", fatal)
+        case tree.Path(left, tree.Step("parent")) if own := _column(left, filtered=False):
+            cause = f'"/" after {own.name} makes a path, in which ".." is the same row again'
+            return Doubt(cause, f"To divide, write {own.name} div ../name.")
         case Binary(op, tree.Step() as a, b) if op in tree.COMPARISONS and a == b:
             if same := _column(a):
                 hint = f"Inside square brackets, that of the rule's row is NEW.{same.name}."
@@ -103,9 +106,10 @@ def _with_null(expr: Expr, tested: Collection[Column | None]) -> Doubt | None:
     return None
 
 
-def _column(expr: Expr) -> Column | None:
+def _column(expr: Expr, *, filtered: bool = True) -> Column | None:
+    """The column that a path ends in. `filtered` allows it to have square brackets."""
     step = expr.right if isinstance(expr, tree.Path) else expr
-    test = step.test if isinstance(step, tree.Step) else None
+    test = step.test if isinstance(step, tree.Step) and (filtered or not step.predicates) else None
     return test.column if isinstance(test, ColumnTest) else None
 
 

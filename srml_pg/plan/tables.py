@@ -34,6 +34,8 @@ class Column:
     collated: bool = False
     """Rules compare it by its collation, and not by code point. That is so after COLLATE, and where
     the collation is nondeterministic, and so takes different texts for equal."""
+    explicit: bool = False
+    """Its collation was named with COLLATE, and so outranks that of any column that it meets."""
     locale: str | None = None
     """For money, an `lc_monetary` that puts the decimal point where it was at load."""
 

@@ -22,6 +22,7 @@ from srml_pg.plan.operands import (
     TEXT,
     WHOLE,
     Operand,
+    collated_like,
     common,
     computed,
 )
@@ -149,5 +150,6 @@ class Typer:
             return Operand(call, BIGINT if name == "sum" else computed(args[0].type))
         gives = FUNCTIONS[name].gives
         if gives == "text" or name == "substring":
-            return Operand(call, TEXT)
+            named = [arg for arg in args if arg.type and arg.type.explicit]
+            return Operand(call, collated_like(TEXT, named))
         return Operand(call, {"truth": BOOLEAN, "value": NUMERIC}.get(gives))
