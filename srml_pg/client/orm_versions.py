@@ -20,6 +20,7 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import Mapper
 from sqlalchemy.orm.attributes import set_committed_value
 
+from srml_pg.client.orm_edits import last_known
 from srml_pg.client.orm_rows import State, stored_rows
 
 _HISTORY = "srml_pg.versions"
@@ -73,7 +74,7 @@ def may_take(state: State, stored: dict[str, Any], *, locked: bool, was_current:
         return False
     history.versions.append(state.dict[name])
     if not locked:
-        known = {**state.dict, **state.committed_state}
+        known = last_known(state)
         history.unsure |= {
             key
             for key, value in stored.items()

@@ -15,11 +15,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from weakref import WeakSet
 
-from sqlalchemy import Connection, Result, Table, event, inspect
+from sqlalchemy import Connection, Result, Table, event, inspect, update
 from sqlalchemy.exc import IntegrityError, NoReferenceError
 from sqlalchemy.orm import Mapper, ORMExecuteState, Session, SessionTransaction
 from sqlalchemy.orm.attributes import set_committed_value
 
+from srml_pg.client import orm_edits as edits
 from srml_pg.client import orm_versions as versions
 from srml_pg.client.orm_rows import State, loaded_columns, note_schemas, stored_rows
 from srml_pg.client.workers import SET_IMMEDIATE_ON_WORKERS
@@ -53,6 +54,8 @@ def track_corrections(target: Target) -> Target:
         return target
     _tracked.add(listened)
     for name, listener in (
+        ("loaded_as_persistent", _on_arrival),
+        ("detached_to_persistent", _on_arrival),
         ("before_flush", _before_flush),
         ("after_flush", _note_flush),
         ("after_flush_postexec", _after_flush),
@@ -67,6 +70,7 @@ def track_corrections(target: Target) -> Target:
         event.listen(Mapper, "load", note_schemas, raw=True)
         event.listen(Mapper, "refresh", note_schemas, raw=True)
         event.listen(Mapper, "refresh", versions.forget, raw=True)
+        event.listen(Mapper, "refresh", edits.renew_copies, raw=True)
         event.listen(Mapper, "before_update", _before_row, raw=True)
         event.listen(Mapper, "before_delete", _before_row, raw=True)
     return target
@@ -94,6 +98,10 @@ def _own_subclass(base: Any) -> Any:
     return base if base.__module__ == __name__ else type(base.__name__, (base,), {})
 
 
+def _on_arrival(session: Session, instance: Any) -> None:
+    edits.keep_copies(inspect(instance))
+
+
 def _before_flush(session: Session, context: object, instances: object) -> None:
     changed = [o for o in session.dirty if session.is_modified(o, include_collections=False)]
     saved = set(map(inspect, (*changed, *session.deleted)))
@@ -115,6 +123,8 @@ def _note_flush(session: Session, context: object) -> None:
     write = session.info.setdefault(_FLUSH, _Write())
     write.tables |= _flushed_tables(session)
     write.locked.update(map(inspect, session.new))  # Nobody else can see these rows yet.
+    for state in map(inspect, (*session.new, *session.dirty)):
+        edits.keep_copies(state, state.committed_state)
 
 
 def _flushed_tables(session: Session) -> set[Table]:
@@ -205,13 +215,28 @@ def _loaded(
     found: Loaded = defaultdict(list)
     for mapper in states:
         if not linked.isdisjoint(mapper.tables):
-            if transaction is None:
-                conn = session.connection(bind_arguments={"mapper": mapper})
-            else:
-                conn = transaction.connection(mapper)
-            if conn.dialect.name == "postgresql":
-                found[conn] += states[mapper]
+            for state, conn in _connections(session, transaction, states[mapper]):
+                if conn.dialect.name == "postgresql":
+                    found[conn].append(state)
     return found
+
+
+def _connections(
+    session: Session, transaction: SessionTransaction | None, states: list[State]
+) -> Iterable[tuple[State, Connection]]:
+    """For objects of one class, the connection that would write each: no replica, and no other
+    shard than its own."""
+    mapper = states[0].mapper
+    if by_object := session.connection_callable:
+        return [
+            (state, by_object(mapper, it)) for state in states if (it := state.obj()) is not None
+        ]
+    clause = update(mapper)
+    if transaction is None:
+        conn = session.connection(bind_arguments={"mapper": mapper, "clause": clause})
+    else:
+        conn = transaction.connection(mapper, clause=clause)
+    return [(state, conn) for state in states]
 
 
 def _linked(tables: set[Table], mappers: Iterable[Mapper[Any]]) -> set[Any]:
@@ -254,7 +279,7 @@ def _update(session: Session, state: State, stored: dict[str, Any]) -> None:
     changed = [
         name
         for name, value in stored.items()
-        if name not in state.committed_state  # The application's change, not yet flushed.
+        if not edits.is_unsaved(state, name)
         and not (
             name in state.dict
             and mapper.columns[name].type.compare_values(state.dict[name], value) is True

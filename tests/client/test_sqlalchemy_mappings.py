@@ -3,8 +3,22 @@
 import asyncio
 
 import pytest
-from sqlalchemy import Column, FetchedValue, ForeignKey, event, func, literal, select, update
+from sqlalchemy import (
+    ARRAY,
+    JSON,
+    Column,
+    FetchedValue,
+    ForeignKey,
+    Integer,
+    Update,
+    event,
+    func,
+    literal,
+    select,
+    update,
+)
 from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.ext.horizontal_shard import ShardedSession
 from sqlalchemy.orm import (
     DeclarativeBase,
     Mapped,
@@ -15,6 +29,7 @@ from sqlalchemy.orm import (
     relationship,
     with_expression,
 )
+from sqlalchemy.orm.attributes import flag_modified
 from sqlalchemy.orm.exc import StaleDataError
 
 from srml_pg.sqlalchemy import track_corrections
@@ -22,7 +37,8 @@ from tests.client.drivers import engine_for
 from tests.forms import rule, site_for
 
 TABLES = """
-CREATE TABLE invoice (id int PRIMARY KEY, note text, total int, n int, currency text);
+CREATE TABLE invoice (id int PRIMARY KEY, note text, total int, n int, currency text,
+                      doc jsonb, qtys int[]);
 CREATE TABLE line (id int PRIMARY KEY, invoice_id int REFERENCES invoice, qty int, currency text)"""
 RULES = (
     rule("invoice", "total", target="total", value="sum(line/qty)", mode="correct"),
@@ -43,6 +59,8 @@ class Invoice(Base):
     total: Mapped[int | None]
     n: Mapped[int | None]
     currency: Mapped[str | None]
+    doc = mapped_column(JSON)
+    qtys = mapped_column(ARRAY(Integer))
     lines: Mapped[list["Line"]] = relationship(cascade="all, delete-orphan")
     rank: Mapped[int] = query_expression(literal(0))
     shout: Mapped[str] = query_expression()
@@ -154,6 +172,31 @@ def test_query_expressions_keep_their_values(session):
     assert (invoice.total, invoice.rank, invoice.shout) == (7, 3, "eur")
 
 
+@pytest.mark.parametrize("then", ["saved", "loaded", "refreshed", "attached"])
+def test_an_edit_in_place_survives_until_it_is_flagged(site, session, then):
+    site.load(*RULES, rule("invoice", "q", target="qtys", value="ARRAY[total]", mode="correct"))
+    invoice = session.get(Invoice, 1)
+    invoice.doc = {"tags": []}
+    session.commit()
+    if then == "refreshed":
+        session.expire(invoice)
+    elif then != "saved":
+        session.expunge(invoice)
+        invoice = session.get(Invoice, 1) if then == "loaded" else invoice
+        session.add(invoice)
+    invoice.doc["tags"].append("ours")
+    add_line(session)
+    session.begin_nested().rollback()
+    flag_modified(invoice, "doc")
+    session.commit()
+    assert (invoice.qtys, site.value("SELECT doc FROM invoice")) == ([7], {"tags": ["ours"]})
+    session.refresh(invoice)
+    invoice.qtys.append(0)
+    flag_modified(invoice, "qtys")
+    session.flush()
+    assert invoice.qtys == [7]  # Once it is saved, an edit is corrected like any other.
+
+
 def test_only_loaded_columns_are_read(site):
     site.admin.execute("""CREATE ROLE clerk LOGIN; GRANT ALL ON line TO clerk;
                           GRANT SELECT (id, total, xmin) ON invoice TO clerk""")
@@ -180,6 +223,55 @@ def test_an_object_is_reread_from_the_schema_that_it_came_from(site, session, wh
     assert (invoice.note, invoice.total) == ("tenant", 9)
     add_line(session)  # In the default schema.
     assert (invoice.note, invoice.total) == ("tenant", 9)
+
+
+@pytest.fixture
+def engines(site):
+    """The site's own engine, and one that stands for another database with the same keys."""
+    site.run(f"CREATE SCHEMA other; SET search_path = other; {TABLES}")
+    site.load(*RULES, name="other")
+    site.run(f"{ROWS}; UPDATE invoice SET note = 'other'; RESET search_path")
+    other = {"options": "-c search_path=other"}
+    return engine_for("psycopg", site.conn), engine_for("psycopg", site.conn, connect_args=other)
+
+
+def test_a_session_that_reads_from_a_replica_rereads_where_it_wrote(engines):
+    primary, replica = engines
+
+    class Routing(Session):
+        def get_bind(self, mapper=None, clause=None, **options):
+            return primary if self._flushing or isinstance(clause, Update) else replica
+
+    with track_corrections(Routing(expire_on_commit=False)) as session:
+        session.add(invoice := Invoice(id=2, lines=[Line(id=2, qty=3)]))
+        session.flush()
+        session.execute(update(Line).values(qty=9))
+        assert invoice.total == 9
+        savepoint = session.begin_nested()
+        session.execute(update(Line).values(qty=1))
+        savepoint.rollback()
+        session.commit()
+        assert (invoice.total, invoice.n) == (9, 1)
+
+
+def test_each_object_is_reread_from_its_own_shard(engines):
+    session = ShardedSession(
+        shards=dict(zip("ab", engines, strict=True)),
+        shard_chooser=lambda mapper, instance, clause=None: "a",
+        identity_chooser=lambda *arguments, **options: "ab",
+        execute_chooser=lambda execution: "ab",
+        expire_on_commit=False,
+    )
+    with track_corrections(session):
+        invoices = session.scalars(select(Invoice)).all()
+        session.scalars(select(Line)).all()[1].qty = 6
+        session.flush()
+        savepoint = session.begin_nested()
+        session.execute(update(Line).values(qty=Line.qty + 2))
+        assert [(each.note, each.total) for each in invoices] == [("", 7), ("other", 8)]
+        savepoint.rollback()
+        session.commit()
+        assert [(each.note, each.total) for each in invoices] == [("", 5), ("other", 6)]
 
 
 def test_on_asyncpg(site):
