@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from alembic.autogenerate import comparators
+from alembic.autogenerate.api import AutogenContext
 from alembic.operations import MigrateOperation, Operations, ops
 from alembic.util import DispatchPriority
 from sqlalchemy import Connection, CursorResult
@@ -154,12 +155,28 @@ ischema_names.setdefault("xid8", NullType)
 warnings.filterwarnings("ignore", r"Did not recognize type '(\S+\.)?\"?srml[_.]", SAWarning)
 
 
+# The tables that compiled scripts' manifests list. Alembic gives a table no schema if the search
+# path finds it, so that one is listed both ways.
+_COMPILED_TABLES = """
+SELECT pg_catalog.unnest(ARRAY[n.nspname, CASE WHEN pg_catalog.pg_table_is_visible(c.oid)
+    THEN NULL ELSE n.nspname END]) AS schema, c.relname
+FROM pg_catalog.pg_proc m JOIN pg_catalog.pg_namespace n ON n.oid = m.pronamespace,
+     pg_catalog.regexp_split_to_table(m.prosrc, '[[:space:]]') AS listed, pg_catalog.pg_class c
+WHERE m.proname ~ '^srml_.+_manifest$' AND c.relnamespace = n.oid
+  AND c.relname = pg_catalog.regexp_replace(m.proname, 'manifest$', '') || listed"""
+
+
 @comparators.dispatch_for("schema", priority=DispatchPriority.LAST)
-def _keep_our_tables(context: object, upgrade: ops.UpgradeOps, schemas: object) -> None:
+def _keep_our_tables(context: AutogenContext, upgrade: ops.UpgradeOps, schemas: object) -> None:
     """Autogenerate would offer to drop srml's tables, which no model describes."""
     from srml_pg.client.script_frame import TAG
 
-    ours = {
+    conn = context.connection
+    if conn is None or conn.dialect.name != "postgresql":
+        return
+    ours = {(row.schema, row.relname) for row in _execute(conn, _COMPILED_TABLES)}
+    # Scripts of version 0.1 have no manifest, so their tables are told by their comments.
+    ours |= {
         (op.schema, op.table_name)
         for op in upgrade.ops
         if isinstance(op, ops.DropTableOp)

@@ -4,14 +4,17 @@ from contextlib import nullcontext
 
 import psycopg
 import pytest
+from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
+from sqlalchemy import MetaData
 from sqlalchemy.exc import DBAPIError
 
 import srml_pg.alembic
 from srml_pg.cli.main import main
 from tests.client.drivers import DIALECTS, SYNC_DIALECTS, engine_for
 from tests.client.shop import ITEM, TWICE, dump, psql, rules, value
+from tests.forms import rule, site_for
 
 MESSAGE = "100% %s %(x)s :name \\:x $$ $srml$ ; 'é'"
 TEXT = rules("<!--\ttab -->", TWICE, f'<srml:rule id="odd" assert="qty > 0" message="{MESSAGE}"/>')
@@ -139,3 +142,23 @@ def test_a_saved_script_that_commits_is_refused(conn, file, capsys):
     file.write_text(capsys.readouterr().out, encoding="utf-8")
     with pytest.raises(ValueError, match="--no-transaction"):
         offline(lambda op: op.compile_ruleset("shop", script=file))
+
+
+@pytest.mark.filterwarnings("ignore:Did not recognize type")  # pytest drops the module's filter.
+@pytest.mark.parametrize("name", ["shop", "A long name, which gets a hash"])
+def test_autogenerate_keeps_compiled_tables_that_lost_their_comments(request, name):
+    site = site_for("compiled", request)
+    mine = ("bill", "line", "srml_shop_notes")
+    for schema in ("tenant", "public"):
+        site.run(f"""CREATE SCHEMA IF NOT EXISTS {schema}; SET search_path = {schema};
+            CREATE TABLE bill (id int PRIMARY KEY, total int); CREATE TABLE srml_shop_notes ();
+            CREATE TABLE line (id int PRIMARY KEY, bill_id int REFERENCES bill, qty int)""")
+        total = rule("bill", "total", target="total", value="sum(line/qty)", mode="correct")
+        site.load(total, name=name)
+    assert site.admin.execute("DELETE FROM pg_description WHERE description ~ '^srml-pg'").rowcount
+    with engine_for("psycopg", site.conn).connect() as connection:
+        context = MigrationContext.configure(connection, opts={"include_schemas": True})
+        changes = compare_metadata(context, MetaData())
+    assert sorted((kind, table.fullname) for kind, table in changes) == [
+        ("remove_table", schema + table) for schema in ("", "tenant.") for table in mine
+    ]
