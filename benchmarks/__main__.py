@@ -15,12 +15,13 @@ PARTS = {
     "refusal": totals.refusal,
     "bookings": bookings.bookings,
     "loads": loads.loads,
+    "tenants": loads.tenants,
     "books": writes.books,
     "sums": writes.sums,
     "scans": writes.scans,
     "resources": resources.resources,
 }
-SLOW = ("resources", "documents", "stream")
+SLOW = ("tenants", "resources", "documents", "stream")
 """These run only when they are named."""
 
 

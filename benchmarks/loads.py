@@ -1,11 +1,17 @@
-"""How long it takes to load and to change rules, among few and among many."""
+"""How long it takes to load and to change rules, among few and many, and to upgrade tenants."""
 
 import statistics
+import subprocess
+import sys
 from collections import defaultdict
+from dataclasses import replace
 
+import srml_pg
 from benchmarks.figures import Rows, duration
 from benchmarks.sides import COMPILED, EXTENSION, Run, Side, seconds_of
 from benchmarks.workloads import rule_file
+from srml_pg.client.installation import install, installation
+from srml_pg.client.resources import this_release
 
 _CHANGES = {
     "`add_rule`": "SELECT srml.add_rule('bench', 'cap', 'parent_0', assert => 'total < 1000')",
@@ -34,7 +40,7 @@ def rules(count: int) -> str:
 
 
 def _require_enforced(side: Side, count: int) -> None:
-    for n in (0, count - 1):
+    for n in {0, count - 1}:
         side.conn.execute(f"INSERT INTO parent_{n} VALUES (1)")
         side.conn.execute(f"INSERT INTO child_{n} VALUES (1, 1, 5)")
         if side.value(f"SELECT total FROM parent_{n}") != 5:
@@ -60,3 +66,35 @@ def loads(run: Run) -> Rows:
     for name in dict.fromkeys(name for name, _ in seconds):
         few, all = (statistics.median(seconds[name, count]) for count in counts)
         yield [name, duration(few), duration(all), f"{all / few:.1f}", str(locked.get(name, ""))]
+
+
+def tenants(run: Run) -> Rows:
+    count, side = run.size(200), Side(run.server, EXTENSION, "SELECT", None)
+    for n in range(count):
+        side.conn.execute(f"CREATE SCHEMA tenant_{n}; SET search_path = tenant_{n}; {tables(1)}")
+        srml_pg.load(side.conn, f"tenant_{n}", rules(1))
+    ours = this_release()
+    # Any other text is another build, for which every tenant's objects are generated again.
+    other = replace(ours, sql={name: f"{sql}\n" for name, sql in ours.sql.items()})
+    # It exits with an error if it finds drift, or another build than its own.
+    status = [sys.executable, "-m", "srml_pg", "status", "--dsn", run.server.dsn(side.database)]
+    seconds = defaultdict(list)
+    for _ in range(min(run.rounds, 3)):
+        seconds["`srml-pg status`"].append(
+            seconds_of(lambda: subprocess.run(status, check=True, stdout=subprocess.DEVNULL))
+        )
+        for name, release in (
+            ("An upgrade", other),
+            ("An upgrade", ours),
+            ("Installing the same build again", ours),
+        ):
+            with side.connect() as conn:
+                seconds[name].append(seconds_of(lambda c=conn, r=release: install(c, release=r)))
+                if installation(conn).build != release.build:
+                    raise AssertionError(f"{name} left another build in place")
+    for n in {0, count - 1}:
+        side.conn.execute(f"SET search_path = tenant_{n}")
+        _require_enforced(side, 1)
+    yield [f"{count} tenants", "Time", "Per tenant"]
+    for name, times in seconds.items():
+        yield [name, duration(median := statistics.median(times)), duration(median / count)]
