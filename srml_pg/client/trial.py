@@ -95,9 +95,14 @@ def _begin(conn: Any, undo: ExitStack) -> Callable[[str], object]:
         return execute
     if _is_from(conn, "psycopg2") and hasattr(conn, "get_transaction_status"):
         run: Callable[[str], object] = undo.enter_context(conn.cursor()).execute
-        if conn.get_transaction_status() != psycopg.pq.TransactionStatus.IDLE:
+
+        def is_idle() -> bool:
+            return bool(conn.get_transaction_status() == psycopg.pq.TransactionStatus.IDLE)
+
+        if not is_idle():
             run("SAVEPOINT srml_trial")
-            undo.callback(run, "ROLLBACK TO srml_trial; RELEASE srml_trial")
+            # A refused commit has taken the savepoint with it, and its error says more.
+            undo.callback(lambda: is_idle() or run("ROLLBACK TO srml_trial; RELEASE srml_trial"))
         elif conn.autocommit:
             run("BEGIN")
             undo.callback(run, "ROLLBACK")

@@ -1,4 +1,5 @@
 import asyncio
+from contextlib import closing
 from traceback import format_exception
 
 import psycopg
@@ -152,6 +153,13 @@ def test_a_write_that_commits_fails_and_stores_nothing(site):
         text = asyncio.run(scenario(driver))
         assert "being tried must not commit" in text or "commit() forbidden" in text, driver
         assert site.rows("SELECT FROM item") == [], driver
+
+
+def test_a_commit_inside_an_open_transaction_is_named_as_the_cause(site):
+    with closing(psycopg2.connect(address(site.conn), port=site.conn.info.port)) as conn:
+        conn.cursor().execute("SELECT")
+        with pytest.raises(psycopg2.Error, match="being tried must not commit"):
+            try_write(conn, conn.commit)
 
 
 def test_without_a_savepoint_the_write_is_not_run(site):
