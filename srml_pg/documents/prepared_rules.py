@@ -17,6 +17,7 @@ from srml_pg.documents.unchecked_rules import divided
 from srml_pg.engine.corrections import in_dependency_order
 from srml_pg.errors import RuleSetError, did_you_mean
 from srml_pg.expressions import tree as ast
+from srml_pg.expressions.match_patterns import last_steps, selects_elements
 from srml_pg.rules.model import Definition, MatchPattern, Rule
 from srml_pg.xml.elements import SCHEMATRON
 
@@ -69,6 +70,14 @@ class Plan:
             for rule in correcting
         }
         self._writes = {id(rule): self.written(rule) for rule in correcting}
+
+        def waits_for(rule: Rule, writer: Rule) -> bool:
+            return bool(deciding[id(rule)]) and _overlap(
+                deciding[id(rule)], self._writes[id(writer)]
+            )
+
+        # Rules that seem to read each other keep the order given, so that is put right first.
+        correcting = in_dependency_order(correcting, waits_for)
         correcting = in_dependency_order(correcting, self.depends_on)
         self.stages: list[list[Rule]] = []
         """Ever longer beginnings of the corrections, in order. The last has them all.
@@ -76,12 +85,11 @@ class Plan:
         A rule joins once the corrections that decide which elements it matches have settled. It
         would otherwise overwrite a value in an element that, once corrected, is none of its own.
         """
-        written: set[str] = set()
+        settled = 0
         for number, rule in enumerate(correcting):
-            if written and deciding[id(rule)] and _overlap(written, deciding[id(rule)]):
+            if any(waits_for(rule, writer) for writer in correcting[settled:number]):
                 self.stages.append(correcting[:number])
-                written = set()
-            written |= self._writes[id(rule)]
+                settled = number
         self.stages.append(correcting)
 
     def _rules(self, definition: Definition, phase: str | None) -> Iterator[Rule]:
@@ -167,9 +175,14 @@ class Plan:
     def written(self, rule: Rule) -> set[str]:
         if rule.target and (names := self.names_in([rule.target])):
             return names
-        if type(rule.root) is not ast.NameTest:
+        root = rule.root
+        if not isinstance(root, InSchematron | MatchPattern):
+            return {local_part(tag) for tags in self.names.roots(root) for tag in tags}
+        pattern = root.context.pattern if isinstance(root, InSchematron) else root.expr
+        if pattern is None or not selects_elements(pattern):
             return {"*"}
-        return {local_part(tag) for tags in self.names.roots(rule.root) for tag in tags}
+        steps = (step for step in last_steps(pattern) if isinstance(step, ast.Step))
+        return self.names_in(replace(step, predicates=()) for step in steps)
 
 
 def _overlap(names: set[str], others: set[str]) -> bool:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 from srml_pg.documents.element_filter import Screen
 from srml_pg.documents.nodes import BeyondPiece, ElementNode, element_node
 from srml_pg.documents.prepared_rules import InSchematron, Plan
-from srml_pg.documents.targets import slots_of
+from srml_pg.documents.targets import XmlSlot, slots_of
 from srml_pg.documents.tree import Element, Tree
 from srml_pg.engine.cancellation import ticked
-from srml_pg.engine.corrections import Change, NeverSettles, settle
+from srml_pg.engine.corrections import Change, NeverSettles, net, settle
 from srml_pg.engine.judge import Judge
 from srml_pg.engine.nodes import Failure, Node
 from srml_pg.errors import RuleSetError
@@ -41,6 +41,12 @@ def cannot_stream(
         rule=rule.id,
         hint="Validate it whole, or move the rule to another file.",
     )
+
+
+def _target(change: Change) -> object:
+    slot = change.failure.slot
+    assert isinstance(slot, XmlSlot)
+    return slot.place()
 
 
 class Enforcer:
@@ -71,10 +77,12 @@ class Enforcer:
             snapshot.release()
 
     def correct(self) -> list[Change]:
-        return [change for rules in self._plan.stages for change in self._settled(rules)]
+        rounds = [each for rules in self._plan.stages for each in self._rounds(rules) if each]
+        changes = chain.from_iterable(rounds)
+        return net(changes, _target) if rounds[1:] else list(changes)
 
-    def _settled(self, rules: list[Rule]) -> list[Change]:
-        changes: list[Change] = []
+    def _rounds(self, rules: list[Rule]) -> Iterator[list[Change]]:
+        """Settles the rules. A later round may write again what an earlier one has."""
         edits = self._tree.edits
         for _ in range(_MAX_ROUNDS):
             structure = len(edits.created), len(edits.removed)
@@ -84,12 +92,12 @@ class Enforcer:
                 raise RuleSetError(str(error)) from None
             except BeyondPiece:
                 raise self._beyond(rules) from None
-            changes += latest
+            yield latest
             by_name = all(type(root) is ast.NameTest for root in self._screens)
             if structure == (len(edits.created), len(edits.removed)) and (by_name or not latest):
                 for screen in self._screens.values():
                     screen.forget_edited()
-                return changes
+                return
             # New elements may have rules of their own, and a pattern may now match others.
             self._screens.clear()
             self.release()
@@ -123,7 +131,11 @@ class Enforcer:
 
     def first_element(self, rule: Rule) -> Element | None:
         """The first that a rule is for, or may be for."""
-        return next(chain(self._screen(rule.root).elements, self._unsure.get(rule.root, {})), None)
+        try:
+            elements = self._screen(rule.root).elements
+        except BeyondPiece:
+            raise cannot_stream(rule) from None
+        return next(chain(elements, self._unsure.get(rule.root, {})), None)
 
     def _now(self, rule: Rule, elements: list[Element]) -> list[Element]:
         return self._postpone(rule, elements) if self._postpone else elements

@@ -63,7 +63,8 @@ def unescaped(run: str) -> str:
     def character(reference: re.Match[str]) -> str:
         tick()
         name = reference[1]
-        return _ENTITIES.get(name) or chr(int(name[2:], 16) if name[1] == "x" else int(name[1:]))
+        digits = name.lstrip("#x0")  # Python refuses a long number, even one of leading zeros.
+        return _ENTITIES.get(name) or chr(int(digits, 16 if name[1] == "x" else 10))
 
     return re.sub("&([^;]+);", character, run.replace("\r\n", "\n").replace("\r", "\n"))
 

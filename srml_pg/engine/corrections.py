@@ -99,6 +99,19 @@ def settle(judge: Judge, work: Work, old: Node | None = None) -> list[Change]:
                 raise NeverSettles(list(ids))
     finally:
         judge.forget()
+    return _effective(changes)
+
+
+def net(changes: Iterable[Change], target_of: Callable[[Change], object]) -> list[Change]:
+    """The changes of several calls of `settle`, as one for each target."""
+    merged: dict[object, Change] = {}
+    for change in changes:
+        tick()
+        _record(merged, target_of(change), change)
+    return _effective(merged)
+
+
+def _effective(changes: dict[object, Change]) -> list[Change]:
     return [c for c in changes.values() if c.failure.found != c.failure.expected or c.failure.cause]
 
 

@@ -63,3 +63,32 @@ def test_what_decides_a_match_is_corrected_first():
     rules = ruleset(taxed + on("i", fixing("@kind", "if (@n = 0) then 'free' else @kind")))
     given = '<r><i n="0" kind="{}" tax="5"/><i n="1" kind="plain" tax="{}"/></r>'
     assert rules.correct(given.format("plain", 5)).document == given.format("free", 20)
+
+
+@pytest.mark.parametrize(
+    ("root", "target", "is_free"),
+    [
+        ("i[@kind = 'plain']/tax", ".", "@n = 0"),
+        ("i[@kind = 'plain']", "tax", "../tax = 0"),
+        ("i[@kind = 'plain']", "tax", "count(*) = 1"),
+    ],
+)
+def test_it_is_so_even_where_the_rules_seem_to_read_each_other(root, target, is_free):
+    kind = on("r/i", fixing("@kind", f"if ({is_free}) then 'free' else @kind"))
+    rules = ruleset(on(root, fixing(target, "20")) + kind)
+    given = '<r><tax>0</tax><i n="0" kind="{}"><tax>5</tax></i></r>'
+    assert rules.correct(given.format("plain")).document == given.format("free")
+
+
+@pytest.mark.parametrize(("total", "changes"), [(20, []), (7, [("/r/t", "7", "20")])])
+def test_a_value_that_is_written_twice_is_reported_by_its_net_change(total, changes):
+    rules = ruleset(on("r", fixing("t", "sum(i/t)")) + on("i[t]", fixing("t", "@q * 2")))
+    result = rules.correct(f'<r><t>{total}</t><i q="10"><t>5</t></i></r>')
+    reported = [(each.path, each.found, each.expected) for each in result.corrections]
+    assert reported == [*changes, ("/r/i/t", "5", "20")]
+
+
+def test_the_pattern_of_a_rule_that_needs_a_database_may_stop_a_stream():
+    rules = ruleset(on("r[i]", "assert=\"md5(@a) = ''\""))
+    with pytest.raises(RuleSetError, match="cannot be streamed"):
+        list(rules.stream(io.BytesIO(b"<r><i/></r>")))

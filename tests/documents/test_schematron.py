@@ -108,6 +108,15 @@ def test_the_findings_are_the_reference_implementations(binding, phase):
     assert len(seen) == (4 if phase else 13)
 
 
+@pytest.mark.parametrize("role", ["error", "fatal", "critical", "Severe"])
+def test_a_grave_assert_does_not_take_its_rules_mild_role(role):
+    asserts = check("false()", "own", more=f'role="{role}"') + check("false()", "inherited")
+    body = pattern(f'<rule context="a" role="warning">{asserts}</rule>')
+    result = RuleSet.from_string(schema(body)).validate("<a/>")
+    assert [each.severity for each in result.violations] == ["error", "warning"]
+    assert not result.valid
+
+
 def test_a_finding_has_its_place_and_its_severity():
     body = pattern(
         '<rule context="b" role="WARN">',
