@@ -25,6 +25,8 @@ ASSERTS = """
     if (flag) then m else word = 'x' | day > '2024-01-31' | matches(word, '^a') | avg(../i/m) < 3
     preceding-sibling::i[1]/n <= n | upper-case(word) = 'X' | abs(n) = floor(m) | @k is null
     n between 1 and 5 | word || code = 'x7' | n is distinct from m | code not in (7, 9)
+    min(../i/flag) | not(max(flag)) | boolean(min(flag)) | ../i[max(flag)]/m | flag/text()
+    not(flag/node()) | flag/text()[.] | word/text() = 'x' | string-length(word/text()) = 1
 """
 VALUES = [
     *(("m", "n * 4"), ("m", "coalesce(instance-value(), 2)"), ("n", "if (flag) then 2 else n")),
@@ -114,6 +116,11 @@ def test_what_schematron_cannot_say_is_named():
     assert all(f"<!-- {note} -->" in converted.text for note in converted.notes)
     ((*_, message),) = Reference(converted.text).findings('<i n="2" m="3"/>')
     assert message == "23 is wrong"
+
+
+def test_a_test_of_what_may_be_a_number_or_text_is_named():
+    converted = to_schematron(read_definition(rule_file(on("i", 'assert="coalesce(min(a), b)"'))))
+    assert "left out: it tests coalesce(min(a), b), which may be a number or text" in converted.text
 
 
 def verdicts(rules, document, left_out=()):

@@ -33,6 +33,8 @@ class Term:
     """For nodes, how the XSD may declare them."""
     literal: str | None = None
     """The spelling of a literal."""
+    may_be_text: bool = False
+    """For nodes, whether some may be texts, which keep their padding and are always true."""
 
     def at(self, level: int) -> str:
         return self.text if self.level >= level else f"({self.text})"
@@ -83,6 +85,8 @@ def values(term: Term, wanted: Kind | None = None) -> Term:
         reader = _SPACING.get(shape.value_type.white_space, reader)
     elif shape and shape.value_type.float_bits:
         raise NotCarried(f"{term.text} is a binary float, which SRML reads as a short decimal")
+    elif term.may_be_text and kind is Kind.UNTYPED:
+        reader = f"(if (name()) then {reader} else string())"
     if any(s.declaration and s.declaration.nillable for s in term.shapes):
         nodes += "[not(@*[local-name() = 'nil'] = ('true', '1'))]"
     if nodes == ".":
@@ -91,14 +95,15 @@ def values(term: Term, wanted: Kind | None = None) -> Term:
 
 
 def truth(term: Term) -> Term:
-    """As a condition. To SRML, one node that holds `false` is false."""
+    """As a condition. To SRML, one element or attribute that holds `false` is false."""
     if term.kind is not None:
         return term if term.kind is Kind.BOOLEAN else call("boolean", Kind.BOOLEAN, term)
     kind = node_kind(term)
     if kind not in (Kind.BOOLEAN, Kind.UNTYPED):
         return call("exists", Kind.BOOLEAN, term)
     false = "('false', '0')" if kind is Kind.BOOLEAN else "'false'"
-    test = f"last() > 1 or * or not(normalize-space() = {false})"
+    named = "name() and " * term.may_be_text
+    test = f"last() > 1 or * or not({named}normalize-space() = {false})"
     return call("exists", Kind.BOOLEAN, f"({term.text})[{test}]")
 
 

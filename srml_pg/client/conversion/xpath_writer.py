@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeGuard
 
 from srml_pg.client.conversion import xpath_terms as terms
 from srml_pg.client.conversion.outcome import NotCarried
@@ -92,7 +93,7 @@ class XPathWriter:
                 return self._path(parts_of(expr), context)
             case tree.Union(left, right):
                 a, b = self.term(left, context), self.term(right, context)
-                return Term(f"{a.at(UNION)} | {b.at(PATH)}", UNION, None, a.shapes | b.shapes)
+                return _one_of([a, b], f"{a.at(UNION)} | {b.at(PATH)}", UNION)
             case tree.Series(items):
                 parts = self._alike([self.term(item, context) for item in items])
                 return _one_of(parts, f"({', '.join(part.text for part in parts)})", STEP)
@@ -109,6 +110,8 @@ class XPathWriter:
                 )
             case tree.Call("not", (operand,)):
                 return call("not", Kind.BOOLEAN, self.condition(operand, context))
+            case tree.Call("boolean", (operand,)):
+                return self.condition(operand, context)
             case tree.Binary(op, left, right):
                 return self.binary(op, self.term(left, context), self.term(right, context))
             case tree.Quantified():
@@ -119,9 +122,21 @@ class XPathWriter:
 
     def condition(self, expr: Expr, context: Term) -> Term:
         if not isinstance(expr, tree.If):
-            return truth(self.term(expr, context))
+            return truth(self._tested(expr, context))
         test, then, otherwise = (self.condition(part, context).text for part in tree.operands(expr))
         return Term(f"if ({test}) then {then} else {otherwise}", LOOSE, Kind.BOOLEAN)
+
+    def _tested(self, expr: Expr, context: Term) -> Term:
+        """A term for a condition or a predicate, where a number differs from its spelling."""
+        term = self.term(expr, context)
+        if term.kind is not Kind.UNTYPED:
+            return term
+        if _is_extreme(expr):
+            items = values(self.term(expr.args[0], context))
+            return replace(_over_values(expr.name, items, spelled=False), kind=Kind.NUMBER)
+        if any(map(_is_extreme, tree.walk(expr))):
+            raise NotCarried(f"it tests {show(expr)}, which may be a number or text")
+        return term
 
     def _name(self, tag: str, written: str | None) -> str:
         if not (namespace := namespace_part(tag)):
@@ -134,7 +149,8 @@ class XPathWriter:
     def _step(self, step: tree.Step, context: Term) -> Term:
         axis = {"child": "", "attribute": "@"}.get(step.axis, f"{step.axis}::")
         if isinstance(step.test, tree.KindTest):
-            return Term(show(replace(step, predicates=())), STEP, None)
+            text = show(replace(step, predicates=()))
+            return Term(text, STEP, None, may_be_text=step.axis not in ("parent", "ancestor"))
         assert isinstance(step.test, tree.NameTest)
         tags = self._names.tags(step.axis, step.test)
         found = {tag: frozenset(self._declared(step.axis, tag, context)) for tag in tags}
@@ -160,7 +176,7 @@ class XPathWriter:
     def _filtered(self, base: Term, predicates: tuple[Expr, ...]) -> Term:
         text = base.text
         for predicate in predicates:
-            test = self.term(predicate, base)
+            test = self._tested(predicate, base)
             text += f"[{(test if test.kind is Kind.NUMBER else truth(test)).text}]"
         return replace(base, text=text, literal=None)
 
@@ -244,8 +260,6 @@ class XPathWriter:
             return call(name, _ON_TEXT[name], *(values(arg, Kind.TEXT) for arg in args))
         if name in _ON_ITEMS:
             return call(name, _ON_ITEMS[name], *args)
-        if name == "boolean":
-            return call(name, Kind.BOOLEAN, truth(args[0]))
         if name in ("abs", "floor", "ceiling", "sum", "avg"):
             return call(name, Kind.NUMBER, values(args[0], Kind.NUMBER))
         if name == "number":
@@ -285,7 +299,8 @@ class XPathWriter:
 
 def _one_of(options: list[Term], text: str, level: int) -> Term:
     kind = next((term.kind for term in options if term.kind), None)
-    return Term(text, level, kind, frozenset().union(*(term.shapes for term in options)))
+    shapes = frozenset[Shape]().union(*(term.shapes for term in options))
+    return Term(text, level, kind, shapes, may_be_text=any(term.may_be_text for term in options))
 
 
 def _is_number(text: str) -> str:
@@ -302,12 +317,18 @@ def _literal_beside(term: Term, other: Term) -> Term:
     return term
 
 
-def _over_values(name: str, items: Term) -> Term:
+def _is_extreme(expr: Expr) -> TypeGuard[tree.Call]:
+    return isinstance(expr, tree.Call) and expr.name in ("min", "max")
+
+
+def _over_values(name: str, items: Term, *, spelled: bool = True) -> Term:
     """Untyped values are numbers if they all are."""
     if items.kind is not Kind.UNTYPED:
         return call(name, items.kind, items)
     all_numbers = f"every $v in {items.text} satisfies {_is_number('$v')}"
-    as_numbers = f"for $m in {name}({values(items, Kind.NUMBER).text}) return string($m)"
+    as_numbers = f"{name}({values(items, Kind.NUMBER).text})"
+    if spelled:
+        as_numbers = f"for $m in {as_numbers} return string($m)"
     return Term(
         f"if ({all_numbers}) then {as_numbers} else {name}({items.text})", LOOSE, items.kind
     )
