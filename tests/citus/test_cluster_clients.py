@@ -47,6 +47,34 @@ def test_a_trial_leaves_the_workers_rules_deferred(citus):
     assert citus.value("SELECT count(*) FROM line") == 3
 
 
+def test_a_reference_table_can_be_written_after_a_trial(citus):
+    set_up(citus, DEFERRED_CAP)
+    with citus.conn.transaction():
+        assert srml_pg.try_write(citus.conn, lambda: citus.run(add(1, 1))) == {}
+        citus.run("UPDATE product SET price = 1")
+    assert citus.value("SELECT sum(price) FROM product") == 2
+
+
+def test_a_trial_does_not_wait_for_another_tenants_transaction(citus):
+    set_up(citus, DEFERRED_CAP)
+    other = citus.through(None)
+    other.execute("SET lock_timeout = '5s'")
+    with citus.conn.transaction():
+        citus.run(add(1, 1))
+        citus.run("SELECT srml_rules_set_immediate()")
+        refused = srml_pg.try_write(other, lambda: other.execute(add(2, 1001)))
+    assert [each.rule for each in refused[None]] == ["cap"]
+
+
+def test_a_trial_reaches_rules_that_wait_on_several_connections(citus):
+    set_up(citus, DEFERRED_CAP)
+    citus.run("SET citus.force_max_query_parallelization = on")
+    for tenant in TENANTS:
+        rows = [(each, 1, 1000 + (each == tenant)) for each in TENANTS]
+        refused = srml_pg.try_write(citus.conn, lambda rows=rows: copy(citus.conn, rows))
+        assert [each.key["tenant"] for each in refused[None]] == [tenant]
+
+
 def test_the_violations_of_a_copy(citus):
     set_up(citus, CAP)
     with pytest.raises(psycopg.Error) as caught:

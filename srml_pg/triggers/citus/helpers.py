@@ -37,7 +37,7 @@ def add_helpers(unit: Unit, layout: Layout, relations: Sequence[Relation]) -> No
         """
 BEGIN
   RAISE object_not_in_prerequisite_state USING
-    MESSAGE = format('the rules do not know %s: it was split or redistributed', shard),
+    MESSAGE = format('the rules do not know %s: it was renamed, split or redistributed', shard),
     HINT = 'Run "srml-pg compile" and apply its script again.';
 END
 """,

@@ -137,7 +137,10 @@ class _Signals:
         body.add(f"{update};")
         signature = f"({f'tenant {type} DEFAULT NULL' if type else ''}) RETURNS void"
         name = self._unit.form.helpers + "set_immediate"
-        self._unit.objects.function(name, signature, [SAFE_PATH], body.text(), note, "public")
+        # After a parallel UPDATE, Citus would refuse a later write to a reference table. And to
+        # prevent deadlocks on rows, of which there are none, it would have callers take turns.
+        options = [SAFE_PATH, _ONE_CONNECTION, "SET citus.enable_deadlock_prevention = off"]
+        self._unit.objects.function(name, signature, options, body.text(), note, "public")
 
     def _column(self, call: str, *distinct: object) -> str:
         """A new signal, which has each shard make `call`."""
