@@ -96,10 +96,16 @@ def is_under_way(unit: Unit, tables: Iterable[Table]) -> str:
 
 def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
     """A statement is under way on what the rules read. Their result would be provisional; and
-    PostgreSQL refuses to update a row that an unfinished UPDATE or DELETE is about to write."""
+    PostgreSQL refuses to update a row that an unfinished UPDATE or DELETE is about to write.
+
+    So is one on a table that the corrected rows refer to. A second UPDATE of a row checks its
+    foreign keys again, which fails until that statement's cascade has run.
+    """
     tables: dict[str, None] = {}
     for rule in rules:
-        tables |= {_table_word(rule.table) + "[UD]": None}
+        parents = {key.parent for key in rule.table.foreign_keys}
+        own = (t for t in unit.plan.tables if t == rule.table or (t.schema, t.name) in parents)
+        tables |= {_table_word(table) + "[UD]": None for table in own}
         for source in (rule, *(each for each in unit.plan.feeding(rule) if not each.deferred)):
             tables |= {_table_word(walk[-1].table): None for walk in source.reads if walk}
     return f"({UNDER_WAY} <> '' AND {UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})')"

@@ -291,3 +291,20 @@ def test_a_before_trigger_that_deletes_the_children_and_keeps_the_row(billing):
     billing.run(add(1, 2))
     billing.run("DELETE FROM invoice WHERE id = 1")
     assert (totals(billing), balances(billing)) == ([0, 0, 0], [0, 0])
+
+
+def test_a_correction_waits_for_a_cascade_to_its_rows(site):
+    site.run("""CREATE TABLE shelf (id int PRIMARY KEY, room int);
+        CREATE TABLE box (id int PRIMARY KEY, shelf_id int REFERENCES shelf ON UPDATE CASCADE,
+                          outer_id int REFERENCES box, own int, weight int, loaded int);
+        INSERT INTO shelf VALUES (1, 9), (2, 9);
+        INSERT INTO box VALUES (1, 1, NULL, 1, 2, 0), (2, 2, 1, 1, 1, 0)""")
+    site.load(
+        rule("box", "fits", check="own <= shelf_id/room"),
+        rule("box", "weight", target="weight", value="own + sum(box/weight)", mode="correct"),
+    )
+    with site.conn.transaction():
+        site.run("UPDATE box SET loaded = 1 WHERE id = 1")
+        site.run("""WITH moved AS (UPDATE shelf SET id = 3 WHERE id = 1)
+                    UPDATE box SET own = 5 WHERE id = 2""")
+    assert site.rows("SELECT shelf_id, weight FROM box ORDER BY id") == [(3, 6), (2, 5)]
