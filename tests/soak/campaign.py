@@ -82,7 +82,9 @@ def generate(seed, options):
     rng, features = random.Random(seed), options.features
     schema = schemas.random_schema(rng, features)
     made = RuleMaker(rng, schema, features).make()
-    ddl = [*schemas.create_tables(schema), *schemas.pause_triggers(schema)]
+    ddl = list(schemas.create_tables(schema))
+    if schema.pauses:
+        ddl += schemas.pause_triggers(table.name for table in schema.tables)
     if "triggers" in features:
         ddl += schemas.user_triggers(rng, schema)
     columns = {table.name: table.columns for table in schema.tables}

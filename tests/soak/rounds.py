@@ -1,7 +1,7 @@
 """Random rounds: transactions, and the order in which their sessions take turns."""
 
 from tests.soak.schemas import CROWD
-from tests.soak.script import IMMEDIATE, RELOAD, RESUME, Round, Step
+from tests.soak.script import IMMEDIATE, PAUSE_AFTER_ROW, RELOAD, RESUME, Round, Step
 from tests.soak.writes import Writes
 
 LEVELS = ["READ COMMITTED"] * 4 + ["REPEATABLE READ"] * 2 + ["SERIALIZABLE"]
@@ -60,7 +60,7 @@ class Rounds:
         if self.schema.pauses:
             step.pause = self.rng.choice([1, 2, 2, 3, 3, 4, 5, 6, 7, 9])
         elif step.sql.startswith(("INSERT", "UPDATE", "DELETE", "WITH")):
-            step.pause, step.sql = 1, f"{step.sql} RETURNING soak.pause()"
+            step.pause, step.sql = 1, step.sql + PAUSE_AFTER_ROW
 
     def _race(self, tables):
         rng, queues = self.rng, []

@@ -1,8 +1,8 @@
 """Random rules for a schema. Each value is built in SRML and, separately, in plain SQL."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from tests.soak.script import Rule
+from tests.soak.script import Hop, Rule
 
 FILTERS = [("", "true"), ("", "true"), ("[flag]", "x.flag"), ("[v > 4]", "x.v > 4")]
 
@@ -14,6 +14,7 @@ class Value:
     """About the row `r`."""
     tables: list
     """The other tables that it reads."""
+    path: list[Hop] = field(default_factory=list)
 
 
 class RuleMaker:
@@ -71,7 +72,7 @@ class RuleMaker:
         table.targets.append(name)
         if deferred or self._read & self._late:
             self._late.add(name)
-        return Rule(name, table.name, value.srml, value.sql, name, deferred)
+        return Rule(name, table.name, value.srml, value.sql, name, deferred, path=value.path)
 
     def _limit(self, table, name, value, deferred):
         """Before commit a late target has no one right value, so what reads it is deferred."""
@@ -81,7 +82,8 @@ class RuleMaker:
             f"not(({value.srml}) {sign} {name})",
             f"({value.sql} {sign} r.{name}) IS NOT TRUE",
         )
-        return Rule(name, table.name, srml, sql, deferred=deferred or bool(self._read & self._late))
+        deferred = deferred or bool(self._read & self._late)
+        return Rule(name, table.name, srml, sql, deferred=deferred, path=value.path)
 
     def _column(self, table):
         name = self.rng.choice(["v", *["twice"] * table.generated, *table.targets * 3])
@@ -109,7 +111,7 @@ class RuleMaker:
         link = self.rng.choice(table.downs)
         child = link.child
         source = f"{child.name} x WHERE x.{link.column} = r.id"
-        return Value(*self._aggregate(child.name, source, child), [child])
+        return Value(*self._aggregate(child.name, source, child), [child], [_down(link)])
 
     def _grandchildren(self, table):
         upper = self.rng.choice(table.downs)
@@ -122,7 +124,11 @@ class RuleMaker:
             f" WHERE m.{upper.column} = r.id"
         )
         path = f"{middle.name}/{child.name}"
-        return Value(*self._aggregate(path, source, child), [middle, child])
+        return Value(
+            *self._aggregate(path, source, child),
+            [middle, child],
+            [_down(upper, "m"), _down(lower)],
+        )
 
     def _weighted(self, table):
         """A sum over the children of something that each looks up, as a line does its price."""
@@ -134,6 +140,7 @@ class RuleMaker:
             f"(SELECT coalesce(sum(x.v * p.{column}), 0) FROM {child} x"
             f" JOIN {other} p ON p.id = x.{up.column} WHERE x.{down.column} = r.id)",
             [down.child, up.parent],
+            [_down(down), _up(up)],
         )
 
     def _parent(self, table):
@@ -143,7 +150,7 @@ class RuleMaker:
         sql = f"(SELECT p.{column} FROM {parent} p WHERE p.id = r.{link.column})"
         if self.rng.random() < 0.5:
             srml, sql = f"v * {srml}", f"(r.v * {sql})"
-        return Value(srml, sql, [link.parent])
+        return Value(srml, sql, [link.parent], [_up(link)])
 
     def _grandparent(self, table):
         lower = self.rng.choice(table.ups)
@@ -156,6 +163,7 @@ class RuleMaker:
             f"(SELECT p.{column} FROM {middle} m JOIN {top} p ON p.id = m.{upper.column}"
             f" WHERE m.id = r.{lower.column})",
             [lower.parent, upper.parent],
+            [_up(lower, "m"), _up(upper)],
         )
 
     def _siblings(self, table):
@@ -165,25 +173,29 @@ class RuleMaker:
             f"{link.parent.name} p JOIN {table.name} x ON x.{link.column} = p.id"
             f" WHERE p.id = r.{link.column} AND x.v < r.v"
         )
-        return Value(*self._aggregate(path, source, table), [link.parent])
+        return Value(*self._aggregate(path, source, table), [link.parent], [_up(link), _down(link)])
 
     def _recursive(self, table, target):
         name, up = table.name, table.tree.column
         if self.rng.random() < 0.5:
             below = f"(SELECT coalesce(sum(x.{target}), 0) FROM {name} x WHERE x.{up} = r.id)"
-            return Value(f"v + sum({name}/{target})", f"(r.v + {below})", [])
+            return Value(f"v + sum({name}/{target})", f"(r.v + {below})", [], [_down(table.tree)])
         above = f"coalesce((SELECT p.{target} FROM {name} p WHERE p.id = r.{up}), 0)"
-        return Value(f"v + coalesce(parent::{name}/{target}, 0)", f"(r.v + {above})", [])
+        return Value(
+            f"v + coalesce(parent::{name}/{target}, 0)", f"(r.v + {above})", [], [_up(table.tree)]
+        )
 
     def _lineage(self, table):
         axis = self.rng.choice(["ancestor", "descendant"])
         source = f"{table.name} x WHERE x.id IN ({_line_of(table, axis)})"
-        return Value(*self._aggregate(f"{axis}::{table.name}", source, table), [])
+        hop = (_up if axis == "ancestor" else _down)(table.tree, "x", repeats=True)
+        return Value(*self._aggregate(f"{axis}::{table.name}", source, table), [], [hop])
 
     def _forbid_cycles(self, table):
         srml = f"not(id = ancestor::{table.name}/id)"
         sql = f"r.id NOT IN ({_line_of(table, 'ancestor')})"
-        self.rules.append(Rule(f"c{len(self.rules)}", table.name, srml, sql))
+        name, path = f"c{len(self.rules)}", [_up(table.tree, repeats=True)]
+        self.rules.append(Rule(name, table.name, srml, sql, path=path, on_joining=True))
         self.groups.append([table])
 
     def _by_value(self, table):
@@ -193,7 +205,8 @@ class RuleMaker:
             + [("[code = current()/id]", "x.code = r.id"), ("[code = 1]", "x.code = 1")]
         )
         source = f"{other.name} x WHERE {condition}"
-        return Value(*self._aggregate(f"//{other.name}{predicate}", source, other), [other])
+        hop = Hop("value", condition.split()[-1].removeprefix("r."), other.name, "code", "x")
+        return Value(*self._aggregate(f"//{other.name}{predicate}", source, other), [other], [hop])
 
     def _stamps(self, link):
         link.stamped, table, parent = True, link.child.name, link.parent.name
@@ -208,6 +221,7 @@ class RuleMaker:
                 "no",
                 stamp=True,
                 leaves=f"r.no > 0 AND (SELECT count(*) {siblings} AND x.no = r.no) <= 1",
+                path=[_up(link)],
             ),
             Rule(
                 "seen",
@@ -219,6 +233,14 @@ class RuleMaker:
             ),
         ]
         self.groups.append([link.child, link.parent])
+
+
+def _up(link, alias="p", repeats=False):
+    return Hop("up", link.column, link.parent.name, "id", alias, repeats)
+
+
+def _down(link, alias="x", repeats=False):
+    return Hop("down", "id", link.child.name, link.column, alias, repeats)
 
 
 def _line_of(table, axis):

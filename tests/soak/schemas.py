@@ -126,14 +126,14 @@ def create_tables(schema):
             yield f"CREATE INDEX ON {table.name} ({link.column})"
 
 
-def pause_triggers(schema):
+def pause_triggers(tables):
     """By name, "a" fires before the rules' triggers and "~~z" after them."""
     places = [("a", "BEFORE", "STATEMENT"), ("a", "BEFORE", "ROW"), ("~~z", "AFTER", "ROW")]
-    for table in schema.tables if schema.pauses else ():
+    for table in tables:
         for name, timing, level in places:
             yield (
                 f'CREATE TRIGGER "{name} {level}" {timing} INSERT OR UPDATE OR DELETE'
-                f" ON {table.name} FOR EACH {level}"
+                f" ON {table} FOR EACH {level}"
                 " WHEN (current_setting('soak.pause') <> '0') EXECUTE FUNCTION soak.pause_here()"
             )
 

@@ -13,6 +13,24 @@ RESUME = r"\resume"
 
 IMMEDIATE = "SET CONSTRAINTS ALL IMMEDIATE"
 
+PAUSE_AFTER_ROW = " RETURNING soak.pause()"
+"""Ends a statement that is to pause where no trigger can make it."""
+
+
+@dataclass
+class Hop:
+    """From a row to the rows of `table` whose column `far` equals its `near`."""
+
+    way: str
+    """`up` or `down` a foreign key, or by `value`."""
+    near: str
+    """A column, or a number."""
+    table: str
+    far: str
+    alias: str
+    """What the rule's SQL calls those rows."""
+    repeats: bool = False
+
 
 @dataclass
 class Rule:
@@ -29,6 +47,10 @@ class Rule:
     """Whether the correction is made on insert only."""
     leaves: str | None = None
     """For a stamp, a condition in SQL that stays true of the stamped rows."""
+    path: list[Hop] = field(default_factory=list)
+    """The way from `r` to what the rule reads. For a stamp, to the parent that it must lock."""
+    on_joining: bool = False
+    """Whether only a change to a row's own link can break the rule, as with a cycle."""
 
     @property
     def xml(self):
@@ -103,7 +125,10 @@ class Script:
     @classmethod
     def from_json(cls, text):
         parts = json.loads(text)
-        parts["rules"] = [Rule(**each) for each in parts["rules"]]
+        parts["rules"] = [
+            Rule(**each | {"path": [Hop(**hop) for hop in each.get("path", ())]})
+            for each in parts["rules"]
+        ]
         parts["rounds"] = [
             Round(**each | {"steps": [Step(**step) for step in each["steps"]]})
             for each in parts["rounds"]

@@ -40,6 +40,7 @@ _PATIENCE = 120
 class Failure(Exception):
     sqlstate: str
     message: str
+    detail: str = ""
 
     @property
     def by_a_rule(self):
@@ -90,7 +91,8 @@ class Session:
                 conn.put_copy_data(self.step.data.encode())
                 conn.put_copy_end()
             elif result.status == pq.ExecStatus.FATAL_ERROR:
-                fields = (pq.DiagnosticField.SQLSTATE, pq.DiagnosticField.MESSAGE_PRIMARY)
+                kinds = pq.DiagnosticField
+                fields = (kinds.SQLSTATE, kinds.MESSAGE_PRIMARY, kinds.MESSAGE_DETAIL)
                 self.failure = Failure(*((result.error_field(f) or b"").decode() for f in fields))
                 self.queue.clear()
             else:
@@ -116,12 +118,14 @@ class Conductor:
         for session in sessions:
             control.run(f"SELECT pg_advisory_lock({GATE}, {session.conn.backend_pid})")
 
-    def play(self, steps):
+    def play(self, steps, before_last=lambda: None):
         """How each session's transaction ended: with a Failure, or None."""
         self._deadline = time.monotonic() + _PATIENCE
         for session in self.sessions:
             session.failure = None
         for step in steps:
+            if step is steps[-1]:
+                before_last()
             session = self.sessions[step.session]
             if step.sql == RESUME:
                 self._resume(session)

@@ -5,8 +5,10 @@ import re
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from tests.soak import oracle
+from tests.soak.peer import Peer
 from tests.soak.script import RELOAD, Step
 from tests.soak.sessions import PAUSE, Conductor, Failure, Session
 
@@ -17,8 +19,10 @@ DEADLOCKS = (
     "deadlock between single-row statements that only insert or change values",
     "deadlock between single-row statements that delete or change a key",
 )
-"""These are counted and shown, but fail no run: hand-written triggers have some of them too.
-Those of the second kind are common there, since a cascade locks downwards and a total upwards."""
+"""Deadlocks that the peer does not have. They are counted and shown, but fail no run, since the
+product is known to have some."""
+
+EXCUSED = "deadlocks that the peer has too"
 
 _CHANGES_A_KEY = re.compile(r"DELETE|(SET|,) (\w+_)?id = ")
 
@@ -49,13 +53,13 @@ def start_trial(product, script):
 class Trial:
     def __init__(self, script, sessions, loader):
         self.script, self.counts = script, Counter()
-        self._control, twin, copier, *self._writers = sessions
+        self._control, twin, self._copier, *self._writers = sessions
         self._conductor = Conductor(self._control, self._writers)
         self._control.run(PAUSE)
-        self._twin = oracle.Twin(twin, copier, script)
+        self._twin = oracle.Twin(twin, self._copier, script)
         owner = self._writers[0]
         owner.run(";".join(script.ddl))
-        self._fill(copier, owner)
+        self._fill(self._copier, owner)
         try:
             self._load = loader()
             owner.run(self._load)
@@ -85,6 +89,11 @@ class Trial:
         found = self._control.run(oracle.contents(self.script))
         return dict(zip(self.script.columns, map(json.loads, found), strict=True))
 
+    @cached_property
+    def peer(self):
+        """It is built only when first needed."""
+        return Peer(self.script, self._conductor, self._copier)
+
     def vacuum(self):
         (tables,) = self._control.run("""SELECT string_agg(oid::regclass::text, ', ') FROM pg_class
                                          WHERE relkind = 'r' AND oid >= 16384""")
@@ -96,8 +105,9 @@ class Trial:
         steps = [replace(s, sql=self._load) if s.sql == RELOAD else s for s in round.steps]
         if round.joined:
             steps = [Step(steps[0].session, "; ".join(step.text for step in steps))]
+        self._before_duel = None
         try:
-            ends = self._conductor.play(steps)
+            ends = self._conductor.play(steps, lambda: self._keep_rows(round))
         except TimeoutError as error:
             return Finding("hang", str(error), fatal=True)
         self._count(round, ends)
@@ -109,6 +119,27 @@ class Trial:
         if failure and not foretold:
             foretold = self._twin.foretell(round.steps)
         return foretold and self._judge_alone(failure, *foretold)
+
+    def _keep_rows(self, round):
+        """A duel can deadlock only if two still run at its last step, and so have not committed."""
+        if round.kind != "duel":
+            return
+        running = {n for n, writer in enumerate(self._writers) if writer.step}
+        if len(running | {round.steps[-1].session}) > 1:
+            self._before_duel = self._control.run(oracle.contents(self.script))
+            self.counts["duels whose rows were kept"] += 1
+
+    def _excused(self, round, failure):
+        if not self._before_duel:
+            return False
+        rows = dict(zip(self.script.columns, map(json.loads, self._before_duel), strict=True))
+        pids = {int(pid) for pid in re.findall(r"blocked by process (\d+)", failure.detail)}
+        caught = [n for n, writer in enumerate(self._writers) if writer.conn.backend_pid in pids]
+        excused = self.peer.deadlocks(rows, round, caught)
+        self.counts[EXCUSED] += excused
+        for session in self._writers:
+            session.pauses = session.waits = 0
+        return excused
 
     def _count(self, round, ends):
         self.counts["transactions"] += len(ends)
@@ -125,7 +156,11 @@ class Trial:
         for failure in failures:
             if failure.sqlstate not in _RACE_ENDS:
                 return Finding(f"unexpected {failure.sqlstate}", failure.message)
-            if round.kind == "duel" and failure.sqlstate == "40P01":
+            if (
+                round.kind == "duel"
+                and failure.sqlstate == "40P01"
+                and not self._excused(round, failure)
+            ):
                 keyed = any(_CHANGES_A_KEY.search(step.sql) for step in round.steps)
                 return Finding(DEADLOCKS[keyed], failure.message)
             # PostgreSQL itself gives this one when a row has moved to another partition.
