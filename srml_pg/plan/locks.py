@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from srml_pg.engine.corrections import in_dependency_order
 from srml_pg.expressions import tree
-from srml_pg.plan.checks import BoundRule, Check, Hop, Link
+from srml_pg.plan.checks import BoundRule, Check, Hop, Link, Walk
 from srml_pg.plan.plan import Plan, by_update, first_hops, walks_to
 from srml_pg.plan.tables import Column, Table
 
@@ -68,8 +69,8 @@ class Locks:
         lock = self.of(hop.link)
         return not hop.up and lock.exclusive and lock.has_parent
 
-    def locks_readers(self, hop: Hop) -> bool:
-        """Whether a change across `hop` locks the rows whose rules read across it.
+    def locks_readers(self, check: Check, hop: Hop) -> bool:
+        """Whether a change across `hop` locks the rows on which `check` reads across it.
 
         It does so where it would wait for their writers anyway: to correct the rows, or to read
         their other relatives. A writer of such a row then needs no lock on the link, and must not
@@ -77,13 +78,34 @@ class Locks:
         """
         if self.includes_row(hop):
             return True
-        readers = [c for c in self._plan.checks if not c.on and hop in first_hops(c)]
         # Where a row's relatives are in its own table, its writer needs the link to reach them.
         returns = hop.recursive or (hop.link.by_value and hop.link.parent == hop.link.child)
-        return not returns and any(
-            (by_update(check) or len(first_hops(check)) > 1) and (hop, hop.back) not in check.reads
-            for check in readers
+        if returns or (hop, hop.back) in check.reads:
+            return False
+        return any(
+            (by_update(other) or len(first_hops(other)) > 1) and (hop, hop.back) not in other.reads
+            for other in self._plan.checks
+            if not other.on and hop in first_hops(other)
         )
+
+    def is_passed(self, check: Check, walk: Walk) -> bool:
+        """Whether a change from further up passes the parent at the end of `walk` without locking
+        its row, whose writer may be waiting to climb to the changed one.
+
+        Both then take the lock row, where otherwise the row's own lock would do for its writer.
+        A correction that others read would need the row afterwards, and so takes it in its turn.
+        """
+        hop = walk[-1]
+        if check.on or hop.recursive or not (hop.up and self.includes_row(hop.back)):
+            return False
+        is_read = any(check in self._plan.writers(c) for c in self._plan.checks if c is not check)
+        climbs = any(w[:-1] == walk and w[-1].up for w in check.reads if w)
+        return climbs and not (by_update(check) and is_read)
+
+    @cached_property
+    def passed(self) -> set[Lock]:
+        walks = ((check, walk) for check in self._plan.checks for walk in check.reads if walk)
+        return {self.of(walk[-1].link) for check, walk in walks if self.is_passed(check, walk)}
 
     def _ordered(self) -> tuple[Lock, ...]:
         """The order in which a change spreads: from what a rule reads to the rule's own row, and

@@ -13,6 +13,7 @@ from srml_pg.triggers.changes import TRANSITIONS, Changes, Written
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.readers import Spread, Woken
+from srml_pg.triggers.relatives import is_deferrable
 from srml_pg.triggers.unit import Unit
 from srml_pg.triggers.warn_mode import if_relatives_can_be_read
 
@@ -26,6 +27,7 @@ def enforce(unit: Unit, body: Body, table: Table, events: Mapping[str, Written])
         # Only a statement's own trigger sees each change exactly once, as a delta must be seen.
         spread, counts = Spread(unit, body), events is TRANSITIONS
         _refuse_reused_keys(unit, body, changes)
+        _share_parents(unit, body, changes)
         if not counts:
             _drop_totals(unit, body, table, changes)
         spread.start(changes, with_deltas=counts)
@@ -83,6 +85,18 @@ def _refuse_reused_keys(unit: Unit, body: Body, changes: Changes) -> None:
         keys = changes.keys(columns, columns, type, events, old_snapshot_only=True, name="claimed")
         with body.when(keys.present):
             locks.claim(unit, body, table, keys)
+
+
+def _share_parents(unit: Unit, body: Body, changes: Changes) -> None:
+    """An exclusive lock starts with the parent's row anyway. Another owner's may not be locked."""
+    for lock in () if unit.plan.warns else unit.locks.in_order:
+        for link in () if lock.exclusive else lock.links:
+            table = changes.table
+            if link.child == table and is_deferrable(link) and link.parent.owner == table.owner:
+                type = unit.key_type(lock.table, lock.key)
+                keys = changes.keys(link.child_key, link.child_key, type, ["insert"])
+                with body.when(keys.present):
+                    locks.share_parents(unit, body, link, keys)
 
 
 def _drop_totals(unit: Unit, body: Body, table: Table, changes: Changes) -> None:

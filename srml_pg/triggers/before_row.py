@@ -179,10 +179,17 @@ class _Corrector:
             spread.read(rule, rows)
             if "update" in rule.on:
                 spread.read(rule, readers.of_row("OLD", body))
+            # A new row will take the lock on each of its parents, and on each total that it is in.
+            is_new = rule.on == {"insert"}
             for lock in unit.locks.in_order:
-                for link in lock.links if lock.exclusive else ():
-                    if link.child == table and Hop(link, up=True) not in first_hops(rule):
-                        spread.also(Hop(link, up=True), rows)
+                for link in lock.links:
+                    needed = lock.exclusive or (is_new and not link.by_value)
+                    if (
+                        needed
+                        and link.child == table
+                        and Hop(link, up=True) not in first_hops(rule)
+                    ):
+                        spread.also(Hop(link, up=True), rows, if_earlier=is_new)
             spread.finish()
         elif not reads_siblings(rule):
             for kept in unit.translations[rule].kept:

@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from srml_pg.plan.checks import Link
 from srml_pg.plan.locks import Lock
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
@@ -29,12 +30,21 @@ OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 
 
 
 def take(
-    unit: Unit, body: Body, lock: Lock, keys: Keys, *, change: bool, added: str = "NULL, NULL"
+    unit: Unit,
+    body: Body,
+    lock: Lock,
+    keys: Keys,
+    *,
+    change: bool,
+    added: str = "NULL, NULL",
+    passing: bool = False,
 ) -> str | None:
     """For a lock with totals, `added` gives the last two arguments of `_lock`. With those and a
     parent, it returns a variable of the type `held_type`, which is filled if there is one key."""
     arguments = [keys.sql]
     arguments += [str(change).lower()] * (not lock.exclusive) + [added] * (lock in unit.totals)
+    if passing:  # An old snapshot locks the rows, to learn whether they have been deleted.
+        arguments.append(old_snapshot(body))
     held = None
     if one_parent.applies(unit, lock) and added != "NULL, NULL":
         held = body.variable("held", one_parent.held_type(unit, lock))
@@ -51,6 +61,7 @@ def _function(unit: Unit, lock: Lock, type: KeyType) -> str:
     parameters = f"keys {type.sql}[]" + ", every_slot bool" * (not lock.exclusive)
     if lock in unit.totals:
         parameters += f", deltas {totals.type_of(unit, lock)}[], earlier uuid[]"
+    parameters += ", with_rows bool DEFAULT true" * (lock in unit.locks.passed)
     result = one_parent.held_type(unit, lock) if one_parent.applies(unit, lock) else "bool"
     return unit.objects.step(
         lock.table,
@@ -70,14 +81,17 @@ def call(body: Body, function: str) -> None:
 def _lock(unit: Unit, lock: Lock, keys: Keys, body: Body) -> None:
     with_row = lock.exclusive and lock.has_parent
     _refuse_deleted_rows(unit, body, lock, keys)
+    wanted = "with_rows" if lock in unit.locks.passed else None
     if quick := one_parent.applies(unit, lock):
-        one_parent.lock(unit, body, lock, replace(keys, single=True))
+        with body.when(wanted):
+            one_parent.lock(unit, body, lock, replace(keys, single=True))
     for case in keys.cases(body, worthwhile=not quick):
         if with_row:
             # The parent's row comes before its lock row, because a writer of the parent has it
             # first. NO KEY, because FOR UPDATE would wait for each child's foreign key check.
-            body.add(f"PERFORM FROM {case.rows(lock.table, lock.key)} FOR NO KEY UPDATE OF r;")
-            body.add(f"GET DIAGNOSTICS {body.declare('parents', 'int8')} = ROW_COUNT;")
+            with body.when(wanted):
+                body.add(f"PERFORM FROM {case.rows(lock.table, lock.key)} FOR NO KEY UPDATE OF r;")
+                body.add(f"GET DIAGNOSTICS {body.declare('parents', 'int8')} = ROW_COUNT;")
         _upsert(unit, body, lock, case)
     if with_row:
         with body.when("parents < cardinality(keys)"):
@@ -176,6 +190,20 @@ def _refuse_deleted_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None
                     f"PERFORM FROM {keys.rows(table, columns)}\n"
                     f"WHERE NOT EXISTS ({marked}) FOR {strength} OF r;"
                 )
+
+
+def share_parents(unit: Unit, body: Body, link: Link, keys: Keys) -> None:
+    """Takes the lock that a deferred foreign key takes only at the commit. By then its writer would
+    hold a lock row, and the parent's deleter might be waiting for that."""
+
+    def write(inner: Body) -> None:
+        rows = replace(keys, sql="keys").rows(link.parent, link.parent_key)
+        inner.add(f"PERFORM FROM {rows} FOR KEY SHARE OF r;\nRETURN true;")
+
+    signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Keeps parents from being deleted"
+    names = [column.name for column in link.parent_key]
+    function = unit.objects.step(link.parent, "share", signature, note, write, names)
+    call(body, f"{function}({keys.sql})")
 
 
 def claim(unit: Unit, body: Body, table: Table, keys: Keys) -> None:

@@ -127,7 +127,7 @@ def _filter(unit: Unit, check: Check, walk: Walk) -> str | None:
     if [hop.up for hop in walk] not in ([False], [True, False]) or any(h.recursive for h in walk):
         return None
     # There a writer of the rule's row counts on a change to lock it, whether it matches yet or not.
-    if unit.locks.locks_readers(walk[0]):
+    if unit.locks.locks_readers(check, walk[0]):
         return None
     query, ways = unit.verdicts.query(), list[str]()
     sql_checks.translated(check, query)

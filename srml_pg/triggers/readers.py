@@ -58,6 +58,8 @@ class _Request:
     change: bool
     then: Callable[[], None] = field(default=lambda: None)
     """What must wait until the lock is held."""
+    passing: bool = False
+    """The parent's row need not be locked: see `Locks.is_passed`."""
 
 
 class Spread:
@@ -107,10 +109,12 @@ class Spread:
 
             self._pending.append(_Request(self._unit.locks.of(hop.link), keys, False, further))
 
-    def also(self, hop: Hop, rows: Rows) -> None:
-        """Asks for a lock that will be needed later, so that it is taken in its turn."""
-        lock = self._unit.locks.of(hop.link)
-        if any(request.lock == lock for request in self._pending):
+    def also(self, hop: Hop, rows: Rows, *, if_earlier: bool) -> None:
+        """Asks for a lock that will be needed later, so that it is taken in its turn: if it is
+        among those asked for, or with `if_earlier` if it comes before one of them."""
+        lock, order = self._unit.locks.of(hop.link), self._unit.locks.in_order
+        later = order[order.index(lock) :] if if_earlier else (lock,)
+        if any(request.lock in later for request in self._pending):
             self._pending.append(_Request(lock, rows(hop.near, self._type(hop)), change=False))
 
     def finish(self) -> dict[Check, Woken]:
@@ -144,7 +148,7 @@ class Spread:
         read = None if by_place else check.reads[walk]
         keys = changes.keys(read, back.near, self._type(back), events)
         wanted: Keys | None = keys
-        if self._unit.locks.includes_row(back):
+        if self._unit.locks.includes_row(back) and not self._unit.locks.is_passed(check, walk):
             wanted = self._unless_row_lock_does(changes, keys, back, back.near, events)
         changed = None
         if pairs.function(self._unit, check, walk):
@@ -169,7 +173,7 @@ class Spread:
                 changes.keys, links if walk else read, hop.near, self._type(hop), _STAYING
             )
             keys: Keys | None
-            if unit.locks.includes_row(hop) or (not walk and unit.locks.locks_readers(hop)):
+            if unit.locks.includes_row(hop) or (not walk and unit.locks.locks_readers(check, hop)):
                 keys = ask(old_snapshot_only=True)
                 keys = self._unless_row_lock_does(changes, keys, hop, links, _STAYING)
             else:
@@ -207,9 +211,10 @@ class Spread:
             onward = walk[-2].back
             keys = self._across(back, keys, change=True)(onward.near, self._type(onward))
             then = partial(self._cross, check, walk[:-1], keys, changed)
-            self._pending.append(_Request(unit.locks.of(onward.link), keys, True, then))
+            passing = walk[-1].up and unit.locks.is_passed(check, walk[:-1])
+            self._pending.append(_Request(unit.locks.of(onward.link), keys, True, then, passing))
             return
-        locked = unit.locks.locks_readers(walk[0])
+        locked = unit.locks.locks_readers(check, walk[0])
         locking = locked and not unit.locks.includes_row(walk[0]) and not unit.plan.warns
         identity = unit.identity(check.table)
         if changed:
@@ -228,7 +233,7 @@ class Spread:
         self._woken.setdefault(check, []).append(Woken(own, locked, held))
         for hop in first_hops(check):
             if hop != walk[0] and not unit.plan.warns:
-                by_row = locked and unit.locks.locks_readers(hop)
+                by_row = locked and unit.locks.locks_readers(check, hop)
                 sql = self._follow(check.table, identity.columns, own, hop.near, self._type(hop))
                 only_if = own.present + f" AND {old_snapshot(self._body)}" * by_row
                 other = self._assigned(self._type(hop), sql, only_if)
@@ -278,6 +283,8 @@ class Spread:
         if self._unit.plan.warns:
             return
         unit, body = self._unit, self._body
+        passing = [r.keys for r in turn if r.keys and r.passing]
+        turn = [r for r in turn if not r.passing]
         changing = [r.keys for r in turn if r.keys and (r.change or lock.exclusive)]
         reading = [r.keys for r in turn if r.keys and r.keys not in changing]
         if changing:
@@ -288,6 +295,8 @@ class Spread:
             self._held[lock] = locks.take(unit, body, lock, keys, change=True, added=added)
         if reading:
             locks.take(unit, body, lock, self.union(reading), change=False)
+        if passing:
+            locks.take(unit, body, lock, self.union(passing), change=True, passing=True)
 
     def _type(self, hop: Hop) -> KeyType:
         return self._unit.key_type(hop.link.parent, hop.link.parent_key)

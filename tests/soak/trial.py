@@ -116,6 +116,10 @@ class Trial:
         if round.kind in ("race", "duel"):
             return self._judge_race(round, [failure for failure in ends.values() if failure])
         (failure,) = ends.values()
+        # Without rules too, it depends on the order of the stored rows whether a MERGE may change a
+        # new row and delete its parent. The twin has another order.
+        if failure and failure.sqlstate == "23503" and any("MERGE" in s.sql for s in steps):
+            return None
         if failure and not foretold:
             foretold = self._twin.foretell(round.steps)
         return foretold and self._judge_alone(failure, *foretold)
