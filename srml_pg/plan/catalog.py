@@ -202,13 +202,17 @@ def of_type(schema: str, type: str, labels: Sequence[str] | None, modifier: int 
 
 def _column(found: dict[str, Any]) -> Column:
     typed = of_type(found["schema"], found["type"], found["labels"], found["modifier"])
+    locale, is_default, places = found["money"] or (None, True, None)
+    if typed.base == "money":
+        typed = replace(typed, type=replace(typed.type, scale=places))
     return replace(
         typed,
         name=found["name"],
         not_null=found["not_null"],
         collation=found["collation"],
         collated=found["collated"],
-        locale=found["locale"],
+        locale=locale,
+        locale_is_default=is_default,
         equals=found["equals"] or "=",
         generated=found["generated"],
         virtual=found["virtual"],

@@ -48,8 +48,9 @@ SELECT json_build_object(
             'is_array', t.typcategory = 'A',
             'not_null', a.attnotnull AND NOT EXISTS (SELECT FROM pg_constraint
                 WHERE (conrelid, conkey[1], contype, convalidated) = (a.attrelid, a.attnum, 'n', false)),
-            'locale', CASE WHEN t.oid IN ('money'::regtype, 'money[]'::regtype) THEN
-                CASE scale(0::money::numeric) WHEN 2 THEN 'C' ELSE current_setting('lc_monetary') END END,
+            'money', CASE WHEN t.oid IN ('money'::regtype, 'money[]'::regtype) THEN (
+                SELECT json_build_array(setting, setting = reset_val, scale(0::money::numeric))
+                FROM pg_settings WHERE name = 'lc_monetary') END,
             'sortable', EXISTS (
                 SELECT FROM pg_opclass c JOIN pg_am m ON m.oid = c.opcmethod AND m.amname = 'btree'
                 WHERE c.opcintype = t.oid AND c.opcdefault),

@@ -8,6 +8,8 @@ from srml_pg.errors import RuleSetError
 from srml_pg.plan.checks import Link
 from srml_pg.plan.tables import Column, ForeignKey, Table
 
+_ZONED = {"timestamptz", '"pg_catalog"."timetz"'}
+
 
 def by_foreign_keys(parent: Table, child: Table) -> list[Link]:
     """Of several foreign keys on the same columns, one link: a firm one if there is one."""
@@ -63,6 +65,13 @@ def require_one_parent(link: Link) -> None:
             f"the foreign key {link.constraint} has a PERIOD, so a row may have several parents",
             hint=f"Say which rows are meant, as in //{link.child.name}[... and a && current()/b].",
         )
+    for own, other in zip(link.child_key, link.parent_key, strict=True):
+        if own.base != other.base and {own.base, other.base} & _ZONED:
+            raise RuleSetError(
+                f"{link.child.label}.{own.name} ({own.base}) refers to {other.base}, so its parent"
+                " depends on the writer's time zone",
+                hint="Give both columns one type.",
+            )
     names = {column.name for column in link.parent_key}
     if not any(names.issuperset(key) for key in link.parent.unique_keys):
         columns = ", ".join(column.sql for column in link.parent_key)

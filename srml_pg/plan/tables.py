@@ -37,7 +37,9 @@ class Column:
     explicit: bool = False
     """Its collation was named with COLLATE, and so outranks that of any column that it meets."""
     locale: str | None = None
-    """For money, an `lc_monetary` that puts the decimal point where it was at load."""
+    """For money, the `lc_monetary` that says where its decimal point is."""
+    locale_is_default: bool = True
+    """That is the one with which the connection began, and no SET has changed it."""
 
     def __hash__(self) -> int:
         """The generator hashes columns, inside links and locks, thousands of times for a plan."""

@@ -69,18 +69,16 @@ class _Corrector:
         )
         self.may_move = table.kind == "p" and any("insert" in rule.on for rule in rules)
         # A SET clause costs a fifth of a bulk insert. Rules that only compute on the row can do
-        # without it, by running as the writer with every name qualified.
-        reachable = bool(unit.form.evaluator) or unit.form.schema == table.schema
-        self._bare = (
-            reachable
-            and not (self._repeats or self.may_move)
-            and all(map(self._only_computes, rules))
-        )
-        self.options = () if self._bare else (*AS_OWNER, BY_INDEX)
+        # without it, by having every name qualified. Everyone may name the extension's functions,
+        # but a script's are in a schema that a writer through a view may be unable to use.
+        self._bare = not (self._repeats or self.may_move) and all(map(self._only_computes, rules))
+        self.options: tuple[str, ...] = (*AS_OWNER, BY_INDEX)
+        if self._bare:
+            self.options = () if unit.form.evaluator else ("SECURITY DEFINER",)
 
     def write(self, body: Body) -> None:
         unit, self._body = self._unit, body
-        schema_guard.check(unit, body, self._table, as_writer=self._bare)
+        schema_guard.check(unit, body, self._table, own_row=self._bare)
         if self.may_move:
             stamps.notice_move(unit, body, self._table)
         if self._repeats:

@@ -15,10 +15,16 @@ from srml_pg.triggers.plpgsql import Body, unquoted, wrapped
 
 SAFE_PATH = "SET search_path = pg_catalog, pg_temp"
 
-AS_OWNER = ("SECURITY DEFINER", SAFE_PATH, "SET row_security = off", "SET jit = off")
+AS_OWNER = (
+    "SECURITY DEFINER",
+    SAFE_PATH,
+    "SET row_security = off",
+    "SET jit = off",
+    "SET gin_fuzzy_search_limit = 0",
+)
 """With `row_security` off, a policy that would hide a row is an error instead. A plan is cached
 for the size of the first statement, so one bulk load would otherwise make every later row pay for
-JIT compilation."""
+JIT compilation. Under a fuzzy limit, a GIN index would give only some of the children."""
 
 BY_INDEX = "SET enable_seqscan = off"
 """A plan cached while a table was small would go on scanning it after it has grown."""

@@ -120,14 +120,14 @@ _LATER_PARTITIONS = """
   END IF;"""  # noqa: E501
 
 
-def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> None:
+def check(unit: Unit, body: Body, table: Table, *, own_row: bool = False) -> None:
     """Has a trigger function of `table` first make sure of all the tables that are linked to it.
 
-    One that runs as the writer reads only its own row, and may not be allowed to name others.
+    One that reads only its `own_row` asks about no other table.
     """
     if unit.form.evaluator:  # The extension follows schema changes as they are made.
         return
-    if as_writer:
+    if own_row:
         tables: tuple[Table, ...] = (table,)
         call = again = f"{unit.form.qualified(function_name(unit))}({_label(table)})"
         body.declare("unchanged", f"pg_catalog.regclass := {call}")
@@ -143,11 +143,10 @@ def check(unit: Unit, body: Body, table: Table, *, as_writer: bool = False) -> N
             body.declare("same_functions", f"pg_catalog.bool := {unit.form.helper('same')}()")
     for type, labels in {c.base: c.type.labels for t in tables for c in _enums(unit, t)}.items():
         # Renaming a label has nothing planned again. But these constants then print differently.
-        if not as_writer or type.startswith(f"{identifier(table.schema)}."):
-            listed = f"ARRAY[{', '.join(map(literal, labels or ()))}]"
-            texts = "::pg_catalog.text[]"
-            with body.when(f"{listed}::{type}[]{texts} OPERATOR(pg_catalog.<>) {listed}{texts}"):
-                body.add(f"EXECUTE {literal(f'SELECT {again}')};")
+        listed = f"ARRAY[{', '.join(map(literal, labels or ()))}]"
+        texts = "::pg_catalog.text[]"
+        with body.when(f"{listed}::{type}[]{texts} OPERATOR(pg_catalog.<>) {listed}{texts}"):
+            body.add(f"EXECUTE {literal(f'SELECT {again}')};")
 
 
 @once
@@ -278,7 +277,9 @@ def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:
     constants = [f"{unchanged}({_label(table)})" for table in tables]
     parameter = calls = "event"
     if not unit.form.on_shards:
-        known = "\n  OR ".join(f"fired OPERATOR(pg_catalog.=) {each}" for each in constants)
+        # Not joined by OR, where the planner may stop before it has asked about every table.
+        tests = ",\n  ".join(f"fired OPERATOR(pg_catalog.=) {each}" for each in constants)
+        known = f"true OPERATOR(pg_catalog.=) ANY (ARRAY[{tests}])"
         stranger = f"{unchanged}(fired::pg_catalog.text)"
         parameter, calls, constants = "fired", f"CASE WHEN NOT ({known})\nTHEN {stranger} END", []
     constants += [f"{unchanged}({label})" for label in _inner_partitions(tables)]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Concatenate, ParamSpec, TypeVar, cast
 
+from srml_pg.errors import RuleSetError
 from srml_pg.plan.checks import Check, Link
 from srml_pg.plan.locks import Lock, Locks
 from srml_pg.plan.plan import Plan, by_name
@@ -61,8 +62,7 @@ class Unit:
         self.plan = plan
         self.form = form
         self.remembered: dict[object, object] = {}
-        locales = (column.locale for columns in plan.columns.values() for column in columns)
-        self.objects = Objects(form, next(filter(None, locales), None))
+        self.objects = Objects(form, _locale(plan))
         self.locks = Locks(plan)
         python = form.evaluator is not None
         self.verdicts = Verdicts(plan, form.helper("text"), python=python, use_sql=form.use_sql)
@@ -123,3 +123,16 @@ class Unit:
 
     def among(self, check: Check) -> str:
         return f"{self.plan.number(check)} = ANY (checks)"
+
+
+def _locale(plan: Plan) -> str | None:
+    """Any schema change can have the rules built anew, and must not move the point in money."""
+    for table, columns in plan.columns.items():
+        for column in (column for column in columns if column.locale):
+            if not column.locale_is_default:
+                raise RuleSetError(
+                    f"{table.label}.{column.name} is money, and this session has set lc_monetary",
+                    hint="Run RESET lc_monetary first.",
+                )
+            return column.locale
+    return None

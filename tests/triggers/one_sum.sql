@@ -304,8 +304,9 @@ $srml$;
 
 -- Stops a write after a schema change.
 CREATE FUNCTION public.srml_billing__invoice_guard(fired regclass) RETURNS int4 LANGUAGE sql STABLE AS $srml$
-SELECT pg_catalog.num_nulls(CASE WHEN NOT (fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('"public"."invoice"')
-  OR fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('"public"."line"'))
+SELECT pg_catalog.num_nulls(CASE WHEN NOT (true OPERATOR(pg_catalog.=) ANY (ARRAY[fired OPERATOR(pg_catalog.=)
+  public.srml_billing_unchanged('"public"."invoice"'),
+  fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('"public"."line"')]))
 THEN public.srml_billing_unchanged(fired::pg_catalog.text) END)
 $srml$;
 
@@ -452,7 +453,7 @@ $srml$;
 
 -- Corrects each row written to public.invoice.
 CREATE FUNCTION public.srml_billing__invoice_before() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -700,7 +701,7 @@ $srml$;
 
 -- Keeps the rules that read public.invoice.
 CREATE FUNCTION public.srml_billing__invoice_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -770,7 +771,7 @@ $srml$;
 
 -- Keeps the rules that read public.invoice.
 CREATE FUNCTION public.srml_billing__invoice_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $srml$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -800,7 +801,7 @@ $srml$;
 
 -- Keeps the rules that read public.line.
 CREATE FUNCTION public.srml_billing__line_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -865,7 +866,7 @@ $srml$;
 
 -- Keeps the rules that read public.line.
 CREATE FUNCTION public.srml_billing__line_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $srml$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -893,7 +894,7 @@ $srml$;
 
 -- Applies the rules for which rows of public.invoice have waited.
 CREATE FUNCTION public.srml_billing__invoice_dequeue() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
 #variable_conflict use_variable
 DECLARE
 	outer_round text := current_setting('srml.round', true);

@@ -245,3 +245,13 @@ def test_a_not_null_that_is_not_valid_is_not_believed(site):
     site.run("ALTER TABLE line ALTER amount DROP NOT NULL, ADD NOT NULL amount NOT VALID")
     with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="amount NOT NULL"):
         site.run("DELETE FROM line")
+
+
+@pytest.mark.parametrize(
+    ("parent", "child"), [("timestamptz", "date"), ("timestamp", "timestamptz")]
+)
+def test_a_key_that_depends_on_the_time_zone_is_no_link(site, parent, child):
+    site.run(f"""CREATE TABLE invoice (day {parent} PRIMARY KEY, total int);
+                 CREATE TABLE line (day {child} REFERENCES invoice, amount int)""")
+    with pytest.raises((RuleSetError, psycopg.Error), match="time zone"):
+        site.load(TOTAL)

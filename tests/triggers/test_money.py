@@ -2,12 +2,15 @@
 
 import subprocess
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 
+import psycopg
 import pytest
 
 from srml_pg.client.script import install_script
 from srml_pg.client.throwaway import throwaway_server
+from srml_pg.errors import RuleSetError
 from tests.forms import Site, rule
 from tests.triggers.billing import names
 
@@ -58,13 +61,17 @@ def test_a_writers_locale_does_not_move_the_point(server_with_mills, connect, fo
     with server_with_mills.connect() as admin:
         if form != "compiled":
             admin.execute(install_script())
+        admin.execute(f"ALTER DATABASE {admin.info.dbname} SET lc_monetary = '{loader}'")
         site = Site(form, admin, connect)
-        site.run(f"SET lc_monetary = '{loader}'; {TABLES}")
+        site.run(TABLES)
         site.load(*RULES)
-        site.run("INSERT INTO line (invoice_id, amount) VALUES (1, 90)")
+        site.run("INSERT INTO line (invoice_id, amount) VALUES (1, 90.004)")
         site.run(f"SET lc_monetary = '{writer}'")
         copied = "INSERT INTO line (invoice_id, amount) SELECT 1, amount * {} FROM line LIMIT 1"
         assert names(site.refused(copied.format(2))) == ["cap"]
         site.run(copied.format(1))
-        site.run(f"SET lc_monetary = '{loader}'")
-        assert site.rows("SELECT total, due::numeric FROM invoice") == [(180, 180)]
+        with pytest.raises((RuleSetError, psycopg.Error), match="has set lc_monetary"):
+            site.load(*RULES) if site.compiled else site.run("ALTER TABLE line ADD note text")
+        site.run("RESET lc_monetary")
+        total = Decimal("180.008" if loader == "mills" else 180)
+        assert site.rows("SELECT total, due::numeric FROM invoice") == [(total, total)]

@@ -213,3 +213,26 @@ def test_a_constraint_that_a_correction_breaks_shows_no_row(billing, clerk):
     assert shown()
     billing.run("ALTER TABLE invoice ENABLE ROW LEVEL SECURITY")
     assert not shown()
+
+
+@pytest.mark.parametrize("site", ["extension", "compiled"], indirect=True)
+def test_a_fuzzy_search_limit_hides_no_child(site):
+    site.admin.execute("CREATE EXTENSION btree_gin")
+    site.run("""CREATE TABLE invoice (id int PRIMARY KEY); INSERT INTO invoice VALUES (1);
+        CREATE TABLE line (invoice_id int8 REFERENCES invoice, amount int);
+        CREATE INDEX ON line USING gin (invoice_id) WITH (fastupdate = off);
+        INSERT INTO line SELECT 1, 1 FROM generate_series(1, 1000)""")
+    site.load(CAP)
+    site.run("SET gin_fuzzy_search_limit = 10")
+    assert names(site.refused("INSERT INTO line VALUES (1, 500)")) == ["cap"]
+
+
+def test_a_writer_through_a_view_needs_no_usage_on_the_tables_schema(site):
+    site.run("""CREATE TABLE line (id int PRIMARY KEY, qty int, amount int);
+        CREATE SCHEMA api; CREATE VIEW api.line AS TABLE line""")
+    site.admin.execute("""CREATE ROLE clerk LOGIN; REVOKE USAGE ON SCHEMA public FROM PUBLIC;
+        GRANT USAGE ON SCHEMA public TO owner; GRANT USAGE ON SCHEMA api TO clerk;
+        GRANT INSERT ON api.line TO clerk""")
+    site.load(rule("line", "amount", target="amount", value="qty * 3", mode="correct"))
+    site.connect("clerk").execute("INSERT INTO api.line VALUES (1, 2, 0)")
+    assert site.value("SELECT amount FROM line") == 6

@@ -303,3 +303,8 @@ def test_columns_that_change_names_with_each_other(site):
     site.run("ALTER TABLE b RENAME x TO z; ALTER TABLE b RENAME y TO x")
     site.run("ALTER TABLE b RENAME z TO y")
     assert_stopped(site, "INSERT INTO b VALUES (1, 1, 100)", "n", "column x")
+    # After a failure PL/pgSQL plans in another way, with the table that fired as a constant.
+    conn = site.connect()
+    for _ in range(8):
+        with raises("55000"):
+            conn.execute("UPDATE a SET n = 500")
