@@ -217,6 +217,7 @@ def _column(found: dict[str, Any]) -> Column:
         generated=found["generated"],
         virtual=found["virtual"],
         is_array=found["is_array"],
+        domain=found["domain"],
         default=found["default"],
         sortable=not typed.opaque or found["sortable"],
     )

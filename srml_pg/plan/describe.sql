@@ -45,11 +45,11 @@ SELECT json_build_object(
     'columns', ARRAY(
         SELECT json_build_object(
             'name', a.attname, 'schema', tn.nspname, 'type', t.typname, 'modifier', d.modifier,
-            'is_array', t.typcategory = 'A',
+            'is_array', t.typcategory = 'A', 'domain', a.atttypid <> t.oid,
             'not_null', a.attnotnull AND NOT EXISTS (SELECT FROM pg_constraint
                 WHERE (conrelid, conkey[1], contype, convalidated) = (a.attrelid, a.attnum, 'n', false)),
             'money', CASE WHEN t.oid IN ('money'::regtype, 'money[]'::regtype) THEN (
-                SELECT json_build_array(setting, setting = reset_val, scale(0::money::numeric))
+                SELECT json_build_array(setting, source !~ 'user|client|session', scale(0::money::numeric))
                 FROM pg_settings WHERE name = 'lc_monetary') END,
             'sortable', EXISTS (
                 SELECT FROM pg_opclass c JOIN pg_am m ON m.oid = c.opcmethod AND m.amname = 'btree'

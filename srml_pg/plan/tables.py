@@ -39,7 +39,9 @@ class Column:
     locale: str | None = None
     """For money, the `lc_monetary` that says where its decimal point is."""
     locale_is_default: bool = True
-    """That is the one with which the connection began, and no SET has changed it."""
+    """That is the database's, and no role, client or SET has chosen another."""
+    domain: bool = False
+    """Assigning to it may run a user's check."""
 
     def __hash__(self) -> int:
         """The generator hashes columns, inside links and locks, thousands of times for a plan."""

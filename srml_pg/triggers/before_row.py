@@ -17,7 +17,13 @@ from srml_pg.triggers import corrections, locks, log, queue, readers, schema_gua
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import lacks_parent, open_tables
+from srml_pg.triggers.relatives import (
+    lacks_its_parent,
+    lacks_parent,
+    open_tables,
+    postponed,
+    relied_on,
+)
 from srml_pg.triggers.rule_functions import Calls, needs_no_settings, reads_siblings
 from srml_pg.triggers.unit import Unit
 from srml_pg.triggers.written_rows import in_force
@@ -101,6 +107,7 @@ class _Corrector:
         return (
             needs_no_settings(unit, rule)
             and not log.is_logged(unit, rule)
+            and not (rule.target and rule.target.domain and not unit.form.evaluator)
             and not any(column.generated for column in rule.reads[()])
             and (not rule.on or verdicts.is_repeatable(unit, rule))
         )
@@ -116,9 +123,15 @@ class _Corrector:
                     self._lock(rule, row)
                 with self._body.when(self._may_overwrite(rule, row)):
                     self._correct(rule, row)
-                if rule.on and stamps.lacks_its_parent(rule, row):
-                    with self._body.when("early"):
+                if rule in postponed(self._unit.plan, self._table):
+                    with self._body.when(self._waits(rule, row)):
                         stamps.postpone(self._unit, self._body, rule, self._with_generated(rule))
+
+    def _waits(self, rule: BoundRule, row: str) -> str:
+        if rule.on:
+            return "early"
+        events = ", ".join(f"'{event.upper()}'" for event in relied_on(self._unit.plan, rule))
+        return f"TG_OP IN ({events}) AND {lacks_its_parent(rule, row)}"
 
     def _applies(self, rule: BoundRule) -> str | None:
         unit = self._unit
@@ -211,7 +224,7 @@ class _Corrector:
         empty = f"NEW.{target.sql} IS NOT DISTINCT FROM NULL"
         tests = []
         if rule.on:
-            if lacking := stamps.lacks_its_parent(rule, row):
+            if lacking := lacks_its_parent(rule, row):
                 body.add(f"{body.declare('early', 'bool')} := {lacking};")
                 tests.append("NOT early")
         elif lacking := lacks_parent(rule, row, lambda link: True):
@@ -273,7 +286,7 @@ class _Corrector:
                 if final:
                     body.add("cause := answer[2];")
         if final and (unsure or cause != NULL):
-            early = stamps.lacks_its_parent(rule, row)
+            early = lacks_its_parent(rule, row)
             with body.when("cause IS NOT NULL" + " AND NOT early" * bool(early)):
                 stamps.refuse(unit, body, rule, row)
 

@@ -22,6 +22,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.triggers.locks import call
 from srml_pg.triggers.objects import digest, trigger_name
 from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.relatives import postponed
 from srml_pg.triggers.unit import Unit
 
 Stage = Literal["correction", "verdict", "commit"]
@@ -131,7 +132,9 @@ def finish(unit: Unit, body: Body) -> None:
 def has_rows(unit: Unit, table: Table) -> bool:
     """Whether the queue takes rows as they were written, and not only the keys of stored rows."""
     checks = unit.plan.checks_on(table)
-    if unit.plan.warns or (table.kind == "p" and any(c.on for c in checks)):
+    if unit.plan.warns or postponed(unit.plan, table):
+        return True
+    if table.kind == "p" and any(check.on for check in checks):
         return True
     return any(
         check.deferred if check.on and check.local else can_wait(unit, check)
@@ -144,7 +147,8 @@ def can_wait(unit: Unit, check: Check) -> bool:
     """Whether a later write of the same statement could still change the check's verdict."""
     if not check.local or unit.plan.warns:
         return True
-    return not check.on and any(map(by_update, unit.plan.checks_on(check.table)))
+    corrected_later = any(map(by_update, unit.plan.checks_on(check.table)))
+    return not check.on and (corrected_later or bool(postponed(unit.plan, check.table)))
 
 
 def version(unit: Unit, table: Table) -> str:

@@ -6,6 +6,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, stamps, verdicts, warn_report
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
+from srml_pg.triggers.relatives import postponed
 from srml_pg.triggers.unit import Unit
 
 
@@ -107,7 +108,7 @@ def _enforce(unit: Unit, body: Body, table: Table) -> None:
 
 def _on_rows(unit: Unit, body: Body, table: Table) -> None:
     written = verdicts.on_written_rows(unit, table)
-    if late := stamps.postponed(unit, table):
+    if late := postponed(unit.plan, table):
         with body.when(f"checks && {unit.numbers(late)}"):
             verdicts.collect(
                 body, f"{stamps.late(unit, table)}(NEW.news, NEW.olds, checks, NEW.patient)"

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from srml_pg.plan.checks import Check, Link
+from srml_pg.plan.checks import BoundRule, Check, Link
+from srml_pg.plan.plan import Plan
+from srml_pg.plan.tables import Table
 from srml_pg.triggers.keys import has_key
 from srml_pg.triggers.plpgsql import Body
 
@@ -30,6 +32,26 @@ def lacks_parent(check: Check, alias: str, among: Callable[[Link], bool]) -> str
                 test = f"EXISTS ({step} AND {test})"
             tests.append(f"({test})")
     return f"({' OR '.join(tests)})" if tests else None
+
+
+def lacks_its_parent(rule: BoundRule, row: str) -> str | None:
+    return lacks_parent(rule, row, lambda link: link.constraint is not None)
+
+
+def relied_on(plan: Plan, rule: BoundRule) -> list[str]:
+    """The events at which another rule with `on` uses what `rule` has just given the row.
+
+    That happens once. So if the row comes before its parent, it is too late to correct it then.
+    """
+    others = (c for c in plan.checks_on(rule.table) if c is not rule and rule in plan.feeding(c))
+    events = {event for check in others for event in check.on}
+    return sorted(events.intersection(rule.on or ("insert", "update")))
+
+
+def postponed(plan: Plan, table: Table) -> list[BoundRule]:
+    """The corrections for which a row that comes before its parent is queued, as it was written."""
+    own = (rule for rule in plan.corrections if rule.table == table and lacks_its_parent(rule, "r"))
+    return [rule for rule in own if rule.on or relied_on(plan, rule)]
 
 
 def open_tables(body: Body, checks: Iterable[Check]) -> None:

@@ -10,7 +10,13 @@ from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables
+from srml_pg.triggers.relatives import (
+    is_deferrable,
+    lacks_parent,
+    open_tables,
+    postponed,
+    relied_on,
+)
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
 from srml_pg.triggers.updates import Update
@@ -33,18 +39,9 @@ def _rows(unit: Unit, rule: BoundRule, row: str) -> str:
 # A row whose parent has yet to come
 
 
-def lacks_its_parent(rule: BoundRule, row: str) -> str | None:
-    return lacks_parent(rule, row, lambda link: link.constraint is not None)
-
-
 def postpone(unit: Unit, body: Body, rule: BoundRule, row: str) -> None:
     numbers, rows = unit.numbers([rule]), _rows(unit, rule, row)
     queue.add(unit, body, rule.table, "correction", numbers, rows=rows, patient="true")
-
-
-def postponed(unit: Unit, table: Table) -> list[BoundRule]:
-    rules = (rule for rule in unit.plan.corrections if rule.table == table and rule.on)
-    return [rule for rule in rules if lacks_its_parent(rule, "r")]
 
 
 def late(unit: Unit, table: Table) -> str:
@@ -59,7 +56,7 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
     body.declare("written", f"{unit.row_type(table)} := news[1]")
     body.declare("replaced", f"{unit.row_type(table)} := olds[1]")
     body.declare("needed", "bool")
-    for rule in postponed(unit, table):
+    for rule in postponed(unit.plan, table):
         assert rule.target
         with body.when(unit.among(rule)):
             if lacking := lacks_parent(rule, "written", is_deferrable):
@@ -72,7 +69,7 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
                 body.add("RETURN NULL;")
             readers.lock_reads(unit, body, [rule], readers.of_row("written", body))
             open_tables(body, [rule])
-            if table.identity:
+            if table.identity and not relied_on(unit.plan, rule):
                 _update(unit, body, rule)
     body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
 
@@ -130,11 +127,14 @@ def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
         [target, *(c for hop in first_hops(rule) for c in hop.near)], "t", "written"
     )
     body.add(f"PERFORM FROM {table.sql} AS t WHERE {same} AND NOT {changed} FOR NO KEY UPDATE;")
-    with body.when("FOUND AND needed"):
+    with body.when("needed"):
         key = body.declare("keys", f"{unit.identity(table).sql}[]")
         body.add(f"{key} := ARRAY[{unit.identity(table).of('written', table.identity)}];")
         body.add(f"written.{target.sql} := {value};")
-        with body.when(Update(unit, table, (target,)).call(key, "ARRAY[written]")):
+        stored = Update(unit, table, (target,)).call(key, "ARRAY[written]")
+        # A row that was written twice before its parent came has been stamped for the first time.
+        already = f"EXISTS (SELECT FROM {table.sql} AS t WHERE {same} AND NOT {changed})"
+        with body.when(f"CASE WHEN FOUND THEN {stored} ELSE {already} END"):
             body.add("RETURN NULL;")
 
 
@@ -169,9 +169,11 @@ def notice_move(unit: Unit, body: Body, table: Table) -> None:
             queue.add(unit, body, table, "verdict", "'{}'", rows=f"{copy}, NULL", patient="false")
         body.add("RETURN OLD;")
     with body.when(f"TG_OP = 'INSERT' AND {announced}"):
-        # The user's triggers see the row again too, and may change its other columns.
-        stamped = (r.target for r in unit.plan.corrections if r.table == table and "insert" in r.on)
-        changed = unit.differ([*table.identity, *filter(None, stamped)], "r", "NEW")
+        # The user's triggers see the row again too, and may change what no stamp depends on. If
+        # the row stayed in its partition, the copy is left over, and fits only an equal row.
+        rules = (r for r in unit.plan.corrections if r.table == table and "insert" in r.on)
+        stamped = (c for r in rules for c in r.reads[()] if not c.generated)
+        changed = unit.differ([*table.identity, *stamped], "r", "NEW")
         body.add(
             f"{take}q.olds IS NULL AND EXISTS (SELECT FROM unnest(q.news) AS r WHERE NOT"
             f" {changed});"

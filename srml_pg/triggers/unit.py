@@ -131,8 +131,9 @@ def _locale(plan: Plan) -> str | None:
         for column in (column for column in columns if column.locale):
             if not column.locale_is_default:
                 raise RuleSetError(
-                    f"{table.label}.{column.name} is money, and this session has set lc_monetary",
-                    hint="Run RESET lc_monetary first.",
+                    f"{table.label}.{column.name} is money, and this session has its own"
+                    " lc_monetary",
+                    hint="Set it for the database only, and not for a role, client or session.",
                 )
             return column.locale
     return None

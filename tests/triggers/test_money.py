@@ -70,8 +70,10 @@ def test_a_writers_locale_does_not_move_the_point(server_with_mills, connect, fo
         copied = "INSERT INTO line (invoice_id, amount) SELECT 1, amount * {} FROM line LIMIT 1"
         assert names(site.refused(copied.format(2))) == ["cap"]
         site.run(copied.format(1))
-        with pytest.raises((RuleSetError, psycopg.Error), match="has set lc_monetary"):
-            site.load(*RULES) if site.compiled else site.run("ALTER TABLE line ADD note text")
-        site.run("RESET lc_monetary")
+        for _ in ("SET", "the client"):
+            with pytest.raises((RuleSetError, psycopg.Error), match="its own lc_monetary"):
+                site.load(*RULES) if site.compiled else site.run("ALTER TABLE line ADD note text")
+            site.conn = site.connect(options=f"-c lc_monetary={writer}")
+        site.conn = site.connect()
         total = Decimal("180.008" if loader == "mills" else 180)
         assert site.rows("SELECT total, due::numeric FROM invoice") == [(total, total)]

@@ -90,3 +90,16 @@ def test_an_insert_is_not_taken_for_a_move(site):
     site.run("UPDATE product SET price = 99")
     site.run("WITH u AS (UPDATE line SET day = 2 RETURNING *) INSERT INTO line SELECT * FROM u")
     assert site.rows("SELECT amount FROM line ORDER BY 1") == [(10,), (99,)]
+
+
+def test_a_key_change_within_a_partition_spares_no_later_insert_its_stamp(site):
+    site.run("""CREATE TABLE good (id int PRIMARY KEY, price int);
+        INSERT INTO good VALUES (1, 1), (2, 100);
+        CREATE TABLE sold (id int PRIMARY KEY, good_id int REFERENCES good, price int)
+            PARTITION BY RANGE (id); CREATE TABLE sold_all PARTITION OF sold DEFAULT""")
+    site.load(rule("sold", "price", target="price", value="../price", mode="correct", on="insert"))
+    site.run("""SET LOCAL srml.under_way = '*';
+        INSERT INTO sold VALUES (1, 1); UPDATE sold SET id = 2;
+        INSERT INTO sold VALUES (1, 1); DELETE FROM sold WHERE id = 1; DELETE FROM sold;
+        INSERT INTO sold VALUES (2, 2, 1)""")
+    assert site.rows("SELECT * FROM sold") == [(2, 2, 100)]

@@ -236,3 +236,16 @@ def test_a_writer_through_a_view_needs_no_usage_on_the_tables_schema(site):
     site.load(rule("line", "amount", target="amount", value="qty * 3", mode="correct"))
     site.connect("clerk").execute("INSERT INTO api.line VALUES (1, 2, 0)")
     assert site.value("SELECT amount FROM line") == 6
+
+
+def test_a_domains_check_does_not_run_as_the_owner_on_the_writers_path(site):
+    site.run("""CREATE FUNCTION valid(int) RETURNS bool LANGUAGE plpgsql AS $$BEGIN
+            RAISE NOTICE '% on %', current_user, current_setting('search_path'); RETURN true; END$$;
+        CREATE DOMAIN cash AS int CHECK (valid(VALUE)); CREATE TABLE line (qty int, amount cash)""")
+    site.load(rule("line", "amount", target="amount", value="qty", mode="correct"))
+    site.admin.execute("CREATE ROLE clerk LOGIN; GRANT INSERT ON line TO clerk")
+    writer, seen = site.connect("clerk"), []
+    writer.add_notice_handler(lambda notice: seen.append(notice.message_primary))
+    writer.execute("SET search_path = mine, public; INSERT INTO line VALUES (2, 0)")
+    assert site.value("SELECT amount FROM line") == 2
+    assert seen and "owner on mine, public" not in seen

@@ -1,0 +1,57 @@
+"""A row comes before its parent, and other rules read a value that waits for that parent."""
+
+import psycopg
+import pytest
+
+from tests.forms import rule
+from tests.triggers.billing import names
+
+TABLES = """
+CREATE TABLE product (id int PRIMARY KEY, price int);
+CREATE TABLE line (id int PRIMARY KEY, product_id int REFERENCES product {},
+                   qty int, price int, amount int)"""
+PARENT = "INSERT INTO product VALUES (9, 100)"
+LINE = "INSERT INTO line VALUES (1, 9, 2, {}, 0)"
+WAYS = {
+    "INITIALLY DEFERRED": f"{LINE}; {PARENT}",
+    "NOT DEFERRABLE": f"WITH p AS ({PARENT}) {LINE}",
+}
+
+
+def correct(target, value, **options):
+    return rule("line", target, target=target, value=value, mode="correct", **options)
+
+
+STAMP = correct("price", "parent::product/price", on="insert")
+
+
+@pytest.mark.parametrize("key", WAYS)
+@pytest.mark.parametrize("price", [STAMP, correct("price", "../price")], ids=["stamp", "invariant"])
+def test_a_value_that_a_stamp_has_used_must_be_right(site, key, price):
+    site.run(TABLES.format(key))
+    site.load(price, correct("amount", "price * qty", on="insert"))
+    with pytest.raises(psycopg.errors.ForeignKeyViolation):
+        site.run(LINE.format(1))
+    assert names(site.refused(WAYS[key].format(1))) == ["price"]
+    site.run(WAYS[key].format(100))
+    assert site.rows("SELECT price, amount FROM line") == [(100, 200)]
+
+
+def test_a_limit_on_insert_is_not_passed_on_the_writers_price(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.load(STAMP, rule("line", "limit", check="price * qty <= 50", on="insert"))
+    assert names(site.refused(WAYS["INITIALLY DEFERRED"].format(1))) == ["price"]
+
+
+def test_an_invariant_waits_for_a_stamp_within_the_statement(site):
+    site.run(TABLES.format(""))
+    site.load(STAMP, correct("amount", "price * qty"), rule("line", "some", check="price > 0"))
+    site.run(WAYS["NOT DEFERRABLE"].format(0))
+    assert site.rows("SELECT price, amount FROM line") == [(100, 200)]
+
+
+def test_a_row_is_written_twice_before_its_parent_comes(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.load(correct("price", "parent::product/price", on="insert update"))
+    site.run(f"{LINE.format(1)}; UPDATE line SET qty = 3; {PARENT}")
+    assert site.value("SELECT price FROM line") == 100
