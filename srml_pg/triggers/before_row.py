@@ -1,7 +1,8 @@
 """Step 1: correcting the written row in NEW, so that it is stored right and RETURNING shows it.
 
-For an invariant nothing relies on this: a correction that is missed or out of date is made again,
-or refused, after the statement. A stamp is computed here once, under the locks on what it reads.
+No invariant relies on this: a correction that is missed or out of date is made again, or refused,
+after the statement. A stamp is computed here once, under the locks on what it reads. So is, for a
+new row, any correction whose result a rule with `on` is about to use.
 """
 
 from __future__ import annotations
@@ -18,11 +19,11 @@ from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import (
+    is_relied_on,
     lacks_its_parent,
     lacks_parent,
     open_tables,
     postponed,
-    relied_on,
 )
 from srml_pg.triggers.rule_functions import Calls, needs_no_settings, reads_siblings
 from srml_pg.triggers.unit import Unit
@@ -121,17 +122,22 @@ class _Corrector:
                 row = self._with_generated(rule)
                 if not rule.local:
                     self._lock(rule, row)
+                if self._feeds_an_insert(rule):
+                    with self._body.when("TG_OP = 'INSERT'"):
+                        self._lock_reads(rule, row)
                 with self._body.when(self._may_overwrite(rule, row)):
                     self._correct(rule, row)
                 if rule in postponed(self._unit.plan, self._table):
                     with self._body.when(self._waits(rule, row)):
                         stamps.postpone(self._unit, self._body, rule, self._with_generated(rule))
 
+    def _feeds_an_insert(self, rule: BoundRule) -> bool:
+        return not (rule.on or rule.local) and is_relied_on(self._unit.plan, rule)
+
     def _waits(self, rule: BoundRule, row: str) -> str:
         if rule.on:
             return "early"
-        events = ", ".join(f"'{event.upper()}'" for event in relied_on(self._unit.plan, rule))
-        return f"TG_OP IN ({events}) AND {lacks_its_parent(rule, row)}"
+        return f"TG_OP = 'INSERT' AND {lacks_its_parent(rule, row)}"
 
     def _applies(self, rule: BoundRule) -> str | None:
         unit = self._unit
@@ -179,29 +185,7 @@ class _Corrector:
         if rule.on or (reads_siblings(rule) and any(rule.target.name in i for i in table.indexes)):
             # A stamp is not computed again. And two writers must not give their rows the same
             # number, which the unique index would refuse before any correction could follow.
-            spread, rows = readers.Spread(unit, body), readers.of_row(row, body)
-            for hop in first_hops(rule) if rule.on else ():
-                shared = hop.link.firm and not unit.locks.of(hop.link).exclusive
-                if hop.up and shared and hop.table.owner == table.owner:
-                    # The foreign key takes this lock too, but after the parent has been read.
-                    # Another owner's table may not be ours to lock.
-                    parent = f"{hop.table.sql} AS t WHERE {hop.matches(row, 't')}"
-                    body.add(f"PERFORM FROM {parent} FOR KEY SHARE;")
-            spread.read(rule, rows)
-            if "update" in rule.on:
-                spread.read(rule, readers.of_row("OLD", body))
-            # A new row will take the lock on each of its parents, and on each total that it is in.
-            is_new = rule.on == {"insert"}
-            for lock in unit.locks.in_order:
-                for link in lock.links:
-                    needed = lock.exclusive or (is_new and not link.by_value)
-                    if (
-                        needed
-                        and link.child == table
-                        and Hop(link, up=True) not in first_hops(rule)
-                    ):
-                        spread.also(Hop(link, up=True), rows, if_earlier=is_new)
-            spread.finish()
+            self._lock_reads(rule, row)
         elif not reads_siblings(rule):
             for kept in unit.translations[rule].kept:
                 # The writer may know better than the total, if triggers were bypassed.
@@ -210,6 +194,28 @@ class _Corrector:
                         kept.columns, unit.key_type(kept.lock.table, kept.lock.key)
                     )
                     locks.recount(unit, body, kept.lock, keys)
+
+    def _lock_reads(self, rule: BoundRule, row: str) -> None:
+        unit, body, table = self._unit, self._body, self._table
+        spread, rows = readers.Spread(unit, body), readers.of_row(row, body)
+        for hop in first_hops(rule) if rule.on else ():
+            shared = hop.link.firm and not unit.locks.of(hop.link).exclusive
+            if hop.up and shared and hop.table.owner == table.owner:
+                # The foreign key takes this lock too, but after the parent has been read.
+                # Another owner's table may not be ours to lock.
+                parent = f"{hop.table.sql} AS t WHERE {hop.matches(row, 't')}"
+                body.add(f"PERFORM FROM {parent} FOR KEY SHARE;")
+        spread.read(rule, rows)
+        if "update" in rule.on:
+            spread.read(rule, readers.of_row("OLD", body))
+        # A new row will take the lock on each of its parents, and on each total that it is in.
+        is_new = rule.on == {"insert"}
+        for lock in unit.locks.in_order:
+            for link in lock.links:
+                needed = lock.exclusive or (is_new and not link.by_value)
+                if needed and link.child == table and Hop(link, up=True) not in first_hops(rule):
+                    spread.also(Hop(link, up=True), rows, if_earlier=is_new)
+        spread.finish()
 
     def _is_unique(self, rule: BoundRule) -> bool:
         assert rule.target
@@ -249,6 +255,9 @@ class _Corrector:
                 untouched = f"(NOT {_UPDATING} AND {untouched}) OR {self._is_taken(rule)}"
             if not all(hop.up for walk in rule.reads for hop in walk):
                 tests.append(f"({untouched})")
+        if tests and self._feeds_an_insert(rule):
+            lacking = lacks_its_parent(rule, row)
+            empty += " OR TG_OP = 'INSERT'" + (f" AND NOT {lacking}" if lacking else "")
         return f"{empty} OR {' AND '.join(tests)}" if tests else None
 
     def _is_taken(self, rule: BoundRule) -> str:

@@ -38,20 +38,32 @@ def lacks_its_parent(rule: BoundRule, row: str) -> str | None:
     return lacks_parent(rule, row, lambda link: link.constraint is not None)
 
 
-def relied_on(plan: Plan, rule: BoundRule) -> list[str]:
-    """The events at which another rule with `on` uses what `rule` has just given the row.
+def is_relied_on(plan: Plan, rule: BoundRule) -> bool:
+    """Whether a rule with `on` uses what `rule` gives a new row, and would miss a later correction.
 
-    That happens once. So if the row comes before its parent, it is too late to correct it then.
+    That is an UPDATE of the row, which only the same table's rules on update see.
     """
-    others = (c for c in plan.checks_on(rule.table) if c is not rule and rule in plan.feeding(c))
-    events = {event for check in others for event in check.on}
-    return sorted(events.intersection(rule.on or ("insert", "update")))
+    if rule.on and "insert" not in rule.on:
+        return False
+    return any(
+        "update" not in check.on and rule in plan.feeding(check)
+        if check.table == rule.table
+        else rule in plan.writers(check)
+        for check in plan.checks
+        if check is not rule and "insert" in check.on
+    )
 
 
 def postponed(plan: Plan, table: Table) -> list[BoundRule]:
     """The corrections for which a row that comes before its parent is queued, as it was written."""
     own = (rule for rule in plan.corrections if rule.table == table and lacks_its_parent(rule, "r"))
-    return [rule for rule in own if rule.on or relied_on(plan, rule)]
+    return [rule for rule in own if rule.on or is_relied_on(plan, rule)]
+
+
+def waits_for_parent(check: Check) -> str | None:
+    """For an assertion on insert or update, the condition that the row `r` has come too early."""
+    applies = check.on and not (check.corrects or check.deferred or "delete" in check.on)
+    return lacks_parent(check, "r", is_deferrable) if applies else None
 
 
 def open_tables(body: Body, checks: Iterable[Check]) -> None:

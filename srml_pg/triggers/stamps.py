@@ -6,16 +6,17 @@ from functools import partial
 
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import first_hops
+from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import (
     is_deferrable,
+    is_relied_on,
     lacks_parent,
     open_tables,
     postponed,
-    relied_on,
 )
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
@@ -67,11 +68,31 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
                     body.add("RETURN NULL;")
             with body.when(_has_left_no_trace(unit, rule)):
                 body.add("RETURN NULL;")
+            if rule.on and any(
+                _reads_rows_of(table, each) for each in (rule, *unit.plan.feeding(rule))
+            ):
+                _refuse_early_row(body, rule)
+                continue
             readers.lock_reads(unit, body, [rule], readers.of_row("written", body))
             open_tables(body, [rule])
-            if table.identity and not relied_on(unit.plan, rule):
+            if table.identity and not is_relied_on(unit.plan, rule):
                 _update(unit, body, rule)
     body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
+
+
+def _reads_rows_of(table: Table, rule: BoundRule) -> bool:
+    return any(walk and not walk[-1].up and walk[-1].table == table for walk in rule.reads)
+
+
+def _refuse_early_row(body: Body, rule: BoundRule) -> None:
+    """By now the stamp would count the row itself, and those that were written after it."""
+    message = (
+        f'rule "{rule.id}" cannot stamp a row of {rule.table.label} that came before its parent'
+    )
+    body.add(
+        f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
+        " HINT = 'It reads the rows that came earlier. Write the parent first.';"
+    )
 
 
 def _has_left_no_trace(unit: Unit, rule: BoundRule) -> str:
@@ -81,7 +102,9 @@ def _has_left_no_trace(unit: Unit, rule: BoundRule) -> str:
     table, target = rule.table, rule.target
     assert target
     rows = f"SELECT FROM {table.sql} AS t WHERE"
-    anywhere = f"{rows} age(t.xmin) <= 0 AND NOT {unit.differ([target], 't', 'written')}"
+    anywhere = f"{rows} age(t.xmin) <= 0"
+    if rule.on:  # An invariant may have corrected its value meanwhile.
+        anywhere += f" AND NOT {unit.differ([target], 't', 'written')}"
     if not table.identity:
         return f"NOT EXISTS ({anywhere})"
     same = same_key(table.identity, "t", "written")
@@ -123,9 +146,7 @@ def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
         body.add("RETURN NULL;")
     # Only if it is still the row that was written. Otherwise it is judged as it was written.
     same = same_key(table.identity, "t", "written")
-    changed = unit.differ(
-        [target, *(c for hop in first_hops(rule) for c in hop.near)], "t", "written"
-    )
+    changed = unit.differ([target, *rule.reads[()]], "t", "written")
     body.add(f"PERFORM FROM {table.sql} AS t WHERE {same} AND NOT {changed} FOR NO KEY UPDATE;")
     with body.when("needed"):
         key = body.declare("keys", f"{unit.identity(table).sql}[]")
@@ -169,13 +190,18 @@ def notice_move(unit: Unit, body: Body, table: Table) -> None:
             queue.add(unit, body, table, "verdict", "'{}'", rows=f"{copy}, NULL", patient="false")
         body.add("RETURN OLD;")
     with body.when(f"TG_OP = 'INSERT' AND {announced}"):
-        # The user's triggers see the row again too, and may change what no stamp depends on. If
-        # the row stayed in its partition, the copy is left over, and fits only an equal row.
-        rules = (r for r in unit.plan.corrections if r.table == table and "insert" in r.on)
-        stamped = (c for r in rules for c in r.reads[()] if not c.generated)
-        changed = unit.differ([*table.identity, *stamped], "r", "NEW")
+        # The user's triggers see the row again too, and may change what no stamp depends on. A
+        # copy is left over if its row stayed in its partition, and must not serve for another row.
+        rules = [r for r in unit.plan.corrections if r.table == table and "insert" in r.on]
+        changed = unit.differ([*table.identity, *(r.target for r in rules if r.target)], "r", "NEW")
+        inputs = (c for rule in rules for c in rule.reads[()] if not c.generated)
+        other = f"EXISTS (SELECT FROM unnest(q.news) AS r WHERE {unit.differ(inputs, 'r', 'NEW')})"
         body.add(
-            f"{take}q.olds IS NULL AND EXISTS (SELECT FROM unnest(q.news) AS r WHERE NOT"
-            f" {changed});"
-            "\nmoved := FOUND;"
+            f"{take}q.olds IS NULL AND EXISTS (SELECT FROM unnest(q.news) AS r WHERE NOT {changed})"
+            f"\nRETURNING {other} INTO {body.declare('altered', 'bool')};\nmoved := FOUND;"
         )
+        with body.when("altered"):
+            body.add(
+                "RAISE feature_not_supported USING MESSAGE ="
+                " 'what a stamp reads was changed on a row''s way between partitions';"
+            )

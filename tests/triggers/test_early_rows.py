@@ -55,3 +55,48 @@ def test_a_row_is_written_twice_before_its_parent_comes(site):
     site.load(correct("price", "parent::product/price", on="insert update"))
     site.run(f"{LINE.format(1)}; UPDATE line SET qty = 3; {PARENT}")
     assert site.value("SELECT price FROM line") == 100
+
+
+def test_an_assertion_on_insert_waits_for_the_parent(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.load(
+        rule("line", "enough", check="price >= ../price", on="insert"),
+        rule("line", "modest", check="not(price > 2 * ../price)", on="insert"),
+    )
+    early = WAYS["INITIALLY DEFERRED"]
+    assert names(site.refused(early.format(99))) == ["enough"]
+    assert names(site.refused(early.format(201))) == ["modest"]
+    site.run(early.format(100))
+
+
+def test_another_tables_stamp_does_not_keep_the_writers_price(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.run("CREATE TABLE refund (id int PRIMARY KEY, line_id int REFERENCES line, paid int)")
+    paid = rule("refund", "paid", target="paid", value="../price", mode="correct", on="insert")
+    site.load(STAMP, paid)
+    writes = f"{LINE}; {PARENT}; INSERT INTO refund VALUES (1, 1)"
+    assert names(site.refused(writes.format(1))) == ["price"]
+    site.run(writes.format(100))
+    assert site.value("SELECT paid FROM refund") == 100
+
+
+def test_a_new_key_does_not_shake_off_the_refusal(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.load(correct("price", "../price"), correct("amount", "price * qty", on="insert"))
+    assert names(site.refused(f"{LINE.format(1)}; {PARENT}; UPDATE line SET id = 2")) == ["price"]
+
+
+def test_a_skipped_row_does_not_stamp_the_stored_one(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.load(correct("amount", "qty * ../price", on="insert"))
+    both = "INSERT INTO line VALUES (1, 9, 2, 0, 200), (1, 9, 3, 0, 200) ON CONFLICT DO NOTHING"
+    assert names(site.refused(f"{both}; {PARENT}")) == ["amount"]
+
+
+@pytest.mark.parametrize("value", ["count(../line)", "../price + qty"])
+def test_a_stamp_that_depends_on_earlier_rows_cannot_come_late(site, value):
+    site.run(TABLES.format(""))
+    total = rule("product", "total", target="price", value="sum(line/qty)", mode="correct")
+    site.load(total, correct("amount", value, on="insert"))
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="before its parent"):
+        site.run(WAYS["NOT DEFERRABLE"].format(0))

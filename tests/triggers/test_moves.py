@@ -98,8 +98,8 @@ def test_a_key_change_within_a_partition_spares_no_later_insert_its_stamp(site):
         CREATE TABLE sold (id int PRIMARY KEY, good_id int REFERENCES good, price int)
             PARTITION BY RANGE (id); CREATE TABLE sold_all PARTITION OF sold DEFAULT""")
     site.load(rule("sold", "price", target="price", value="../price", mode="correct", on="insert"))
-    site.run("""SET LOCAL srml.under_way = '*';
+    with pytest.raises(psycopg.errors.FeatureNotSupported):
+        site.run("""SET LOCAL srml.under_way = '*';
         INSERT INTO sold VALUES (1, 1); UPDATE sold SET id = 2;
         INSERT INTO sold VALUES (1, 1); DELETE FROM sold WHERE id = 1; DELETE FROM sold;
         INSERT INTO sold VALUES (2, 2, 1)""")
-    assert site.rows("SELECT * FROM sold") == [(2, 2, 100)]

@@ -157,3 +157,21 @@ def test_the_second_writer_waits_for_its_number_under_a_deferrable_key(billing):
     one, other = (Writer(billing, "RC").run(insert) for _ in range(2))
     assert (one.commit(), other.commit()) == (None, None)
     assert billing.rows("SELECT no FROM line ORDER BY id") == [(1,), (2,)]
+
+
+@pytest.mark.parametrize(
+    "running", ["sum(preceding-sibling::move/amount) + amount", "sum(../move/amount)"]
+)
+def test_a_rule_on_insert_sees_a_correction_that_was_made_under_its_locks(site, running):
+    site.run("""CREATE TABLE purse (id int PRIMARY KEY); INSERT INTO purse VALUES (1);
+        CREATE TABLE move (id int PRIMARY KEY, purse_id int REFERENCES purse, amount int, rest int);
+        INSERT INTO move VALUES (1, 1, 100, 100)""")
+    site.load(
+        rule("move", "rest", target="rest", value=running, mode="correct"),
+        rule("move", "covered", check="rest >= 0", on="insert"),
+    )
+    assert names(site.refused("INSERT INTO move VALUES (2, 1, -500, 0)")) == ["covered"]
+    first, second = Writer(site, "RC"), Writer(site, "RC")
+    first.run("INSERT INTO move VALUES (2, 1, -80)")
+    second.run("INSERT INTO move VALUES (3, 1, -80)")
+    assert (first.commit(), second.commit()) == (None, "23514")
