@@ -2,7 +2,7 @@
 
 No invariant relies on this: a correction that is missed or out of date is made again, or refused,
 after the statement. A stamp is computed here once, under the locks on what it reads. So is, for a
-new row, any correction whose result a rule with `on` is about to use.
+new row, any correction whose result a rule on insert is about to use.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import (
-    is_relied_on,
+    is_used_at_once,
     lacks_its_parent,
     lacks_parent,
     open_tables,
@@ -122,22 +122,29 @@ class _Corrector:
                 row = self._with_generated(rule)
                 if not rule.local:
                     self._lock(rule, row)
-                if self._feeds_an_insert(rule):
-                    with self._body.when("TG_OP = 'INSERT'"):
-                        self._lock_reads(rule, row)
-                with self._body.when(self._may_overwrite(rule, row)):
+                free = self._is_free(rule, row)
+                if rule in postponed(self._unit.plan, self._table):
+                    self._body.add(
+                        f"{self._body.declare('spared', 'bool')} :="
+                        f" {self._spared(rule, row, free)};"
+                    )
+                    free = "NOT spared" if rule.on else free
+                empty = rule.target and f"NEW.{rule.target.sql} IS NOT DISTINCT FROM NULL"
+                with self._body.when(free and f"{empty} OR {free}"):
                     self._correct(rule, row)
                 if rule in postponed(self._unit.plan, self._table):
-                    with self._body.when(self._waits(rule, row)):
+                    with self._body.when("spared"):
                         stamps.postpone(self._unit, self._body, rule, self._with_generated(rule))
 
-    def _feeds_an_insert(self, rule: BoundRule) -> bool:
-        return not (rule.on or rule.local) and is_relied_on(self._unit.plan, rule)
-
-    def _waits(self, rule: BoundRule, row: str) -> str:
+    def _spared(self, rule: BoundRule, row: str, free: str | None) -> str:
+        """The condition that the row must be queued, because its value is not computed for good."""
+        lacking = lacks_its_parent(rule, row) or FALSE
         if rule.on:
-            return "early"
-        return f"TG_OP = 'INSERT' AND {lacks_its_parent(rule, row)}"
+            return lacking
+        assert rule.target
+        if free and is_used_at_once(self._unit.plan, rule):
+            lacking += f" OR NOT (NEW.{rule.target.sql} IS NOT DISTINCT FROM NULL OR {free})"
+        return f"TG_OP = 'INSERT' AND ({lacking})"
 
     def _applies(self, rule: BoundRule) -> str | None:
         unit = self._unit
@@ -185,8 +192,12 @@ class _Corrector:
         if rule.on or (reads_siblings(rule) and any(rule.target.name in i for i in table.indexes)):
             # A stamp is not computed again. And two writers must not give their rows the same
             # number, which the unique index would refuse before any correction could follow.
-            self._lock_reads(rule, row)
-        elif not reads_siblings(rule):
+            self._lock_reads(rule, row, is_new=rule.on == {"insert"})
+            return
+        if is_used_at_once(unit.plan, rule):
+            with body.when("TG_OP = 'INSERT'"):
+                self._lock_reads(rule, row, is_new=True)
+        if not reads_siblings(rule):
             for kept in unit.translations[rule].kept:
                 # The writer may know better than the total, if triggers were bypassed.
                 with body.when(f"{_UPDATING} AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
@@ -195,10 +206,10 @@ class _Corrector:
                     )
                     locks.recount(unit, body, kept.lock, keys)
 
-    def _lock_reads(self, rule: BoundRule, row: str) -> None:
+    def _lock_reads(self, rule: BoundRule, row: str, *, is_new: bool) -> None:
         unit, body, table = self._unit, self._body, self._table
         spread, rows = readers.Spread(unit, body), readers.of_row(row, body)
-        for hop in first_hops(rule) if rule.on else ():
+        for hop in first_hops(rule) if rule.on or is_new else ():
             shared = hop.link.firm and not unit.locks.of(hop.link).exclusive
             if hop.up and shared and hop.table.owner == table.owner:
                 # The foreign key takes this lock too, but after the parent has been read.
@@ -209,7 +220,6 @@ class _Corrector:
         if "update" in rule.on:
             spread.read(rule, readers.of_row("OLD", body))
         # A new row will take the lock on each of its parents, and on each total that it is in.
-        is_new = rule.on == {"insert"}
         for lock in unit.locks.in_order:
             for link in lock.links:
                 needed = lock.exclusive or (is_new and not link.by_value)
@@ -221,29 +231,27 @@ class _Corrector:
         assert rule.target
         return reads_siblings(rule) and any(rule.target.name in k for k in self._table.unique_keys)
 
-    def _may_overwrite(self, rule: BoundRule, row: str) -> str | None:
-        """This trigger sees a half-written statement. So it spares a value that the writer gave,
-        if the row's parent has yet to come, if its children are being written, or if later rows are
-        among its relatives."""
-        body, table, target = self._body, self._table, rule.target
+    def _is_free(self, rule: BoundRule, row: str) -> str | None:
+        """The condition that an invariant may overwrite a value that the writer gave.
+
+        This trigger sees a half-written statement. So it spares that value if the row's parent has
+        yet to come, if its children are being written, or if later rows are among its relatives.
+        """
+        table, target = self._table, rule.target
         assert target
-        empty = f"NEW.{target.sql} IS NOT DISTINCT FROM NULL"
-        tests = []
         if rule.on:
-            if lacking := lacks_its_parent(rule, row):
-                body.add(f"{body.declare('early', 'bool')} := {lacking};")
-                tests.append("NOT early")
-        elif lacking := lacks_parent(rule, row, lambda link: True):
-            tests.append(f"NOT {lacking}")
+            return None
+        lacking = lacks_parent(rule, row, lambda link: True)
+        tests = [f"NOT {lacking}"] if lacking else []
         children = {w[-1].table for w in rule.reads if w and not w[-1].up} - {table}
-        if children and not rule.on:
+        if children:
             tests.append(f"NOT {queue.is_under_way(self._unit, children)}")
-        if not rule.on and reads_siblings(rule):
+        if reads_siblings(rule):
             others = (c for walk, c in rule.reads.items() if walk and walk[-1].table == table)
             if any(target in columns for columns in others) and not any(
                 h.up and h.table == table for h in first_hops(rule)
             ):
-                return empty
+                return FALSE
             default = f"({target.default or 'NULL'})::{target.base}"
             given = f"CASE WHEN {_UPDATING} THEN OLD.{target.sql}::{target.base} ELSE {default} END"
             untouched = (
@@ -255,10 +263,7 @@ class _Corrector:
                 untouched = f"(NOT {_UPDATING} AND {untouched}) OR {self._is_taken(rule)}"
             if not all(hop.up for walk in rule.reads for hop in walk):
                 tests.append(f"({untouched})")
-        if tests and self._feeds_an_insert(rule):
-            lacking = lacks_its_parent(rule, row)
-            empty += " OR TG_OP = 'INSERT'" + (f" AND NOT {lacking}" if lacking else "")
-        return f"{empty} OR {' AND '.join(tests)}" if tests else None
+        return " AND ".join(tests) or None
 
     def _is_taken(self, rule: BoundRule) -> str:
         """The condition that a unique index would refuse the row as it is."""
@@ -296,7 +301,7 @@ class _Corrector:
                     body.add("cause := answer[2];")
         if final and (unsure or cause != NULL):
             early = lacks_its_parent(rule, row)
-            with body.when("cause IS NOT NULL" + " AND NOT early" * bool(early)):
+            with body.when("cause IS NOT NULL" + " AND NOT spared" * bool(early)):
                 stamps.refuse(unit, body, rule, row)
 
     def _computed(self, rule: BoundRule, row: str, final: bool) -> tuple[str, str, str | None, str]:
@@ -306,7 +311,9 @@ class _Corrector:
         assert rule.target
 
         def computed(new: str, old: str) -> tuple[Calls, list[str]]:
-            calls = Calls(unit, new, old if rule.on else None, kept=True, replaced=old)
+            # A running total lacks changes whose trigger is still to fire.
+            kept = not is_used_at_once(unit.plan, rule)
+            calls = Calls(unit, new, old if rule.on else None, kept=kept, replaced=old)
             calls.has_old = _UPDATING
             sql, cause = calls.correction(rule), NULL
             if final and rule not in unit.verdicts.slow:

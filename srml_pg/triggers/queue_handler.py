@@ -6,7 +6,7 @@ from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, stamps, verdicts, warn_report
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import postponed, waits_for_parent
+from srml_pg.triggers.relatives import postponed
 from srml_pg.triggers.unit import Unit
 
 
@@ -114,7 +114,7 @@ def _on_rows(unit: Unit, body: Body, table: Table) -> None:
                 body, f"{stamps.late(unit, table)}(NEW.news, NEW.olds, checks, NEW.patient)"
             )
     for check in written:
-        if (check.deferred and not check.local) or waits_for_parent(check):
+        if check.deferred and not check.local:
             with body.when(f"NEW.stage = 'commit' AND {unit.among(check)}"):
                 readers.lock_reads(
                     unit,
@@ -125,7 +125,5 @@ def _on_rows(unit: Unit, body: Body, table: Table) -> None:
     if written:
         with body.when(f"checks && {unit.numbers(written)}"):
             verdicts.collect(
-                body,
-                f"{verdicts.by_rows(unit, table)}(NEW.news, NEW.olds, checks, NOT last,"
-                " NEW.patient)",
+                body, f"{verdicts.by_rows(unit, table)}(NEW.news, NEW.olds, checks, NOT last)"
             )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 from srml_pg.plan.checks import BoundRule, Check, Link
 from srml_pg.plan.plan import Plan
+from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.triggers.keys import has_key
 from srml_pg.triggers.plpgsql import Body
@@ -38,32 +39,36 @@ def lacks_its_parent(rule: BoundRule, row: str) -> str | None:
     return lacks_parent(rule, row, lambda link: link.constraint is not None)
 
 
-def is_relied_on(plan: Plan, rule: BoundRule) -> bool:
-    """Whether a rule with `on` uses what `rule` gives a new row, and would miss a later correction.
+def readers_on_insert(plan: Plan, rule: BoundRule) -> list[Check]:
+    """The rules on insert that use what `rule` gives a new row. A later correction comes too late
+    for them, so a value that step 1 has not computed is judged instead, as it was written."""
+    if rule.local or (rule.on and "insert" not in rule.on):
+        return []
+    inserting = (check for check in plan.checks if check is not rule and "insert" in check.on)
+    return [check for check in inserting if rule in plan.feeding(check)]
 
-    That is an UPDATE of the row, which only the same table's rules on update see.
-    """
-    if rule.on and "insert" not in rule.on:
-        return False
-    return any(
-        "update" not in check.on and rule in plan.feeding(check)
-        if check.table == rule.table
-        else rule in plan.writers(check)
-        for check in plan.checks
-        if check is not rule and "insert" in check.on
-    )
+
+def is_used_at_once(plan: Plan, rule: BoundRule) -> bool:
+    """Whether it is an invariant that a rule on the same insert reads."""
+    return not rule.on and any(c.table == rule.table for c in readers_on_insert(plan, rule))
 
 
 def postponed(plan: Plan, table: Table) -> list[BoundRule]:
-    """The corrections for which a row that comes before its parent is queued, as it was written."""
-    own = (rule for rule in plan.corrections if rule.table == table and lacks_its_parent(rule, "r"))
-    return [rule for rule in own if rule.on or is_relied_on(plan, rule)]
+    """The corrections for which step 1 may queue a row as it was written."""
+    return [
+        rule
+        for rule in plan.corrections
+        if rule.table == table
+        and (
+            is_used_at_once(plan, rule)
+            or (lacks_its_parent(rule, "r") and (rule.on or readers_on_insert(plan, rule)))
+        )
+    ]
 
 
-def waits_for_parent(check: Check) -> str | None:
-    """For an assertion on insert or update, the condition that the row `r` has come too early."""
-    applies = check.on and not (check.corrects or check.deferred or "delete" in check.on)
-    return lacks_parent(check, "r", is_deferrable) if applies else None
+def refuse_early_row(body: Body, check: Check, condition: str, hint: str) -> None:
+    message = f'rule "{check.id}" cannot take a row of {check.table.label} before its parent'
+    body.add(f"RAISE {condition} USING MESSAGE = {literal(message)}, HINT = {literal(hint)};")
 
 
 def open_tables(body: Body, checks: Iterable[Check]) -> None:

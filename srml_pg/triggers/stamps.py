@@ -6,17 +6,18 @@ from functools import partial
 
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import first_hops
-from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import (
     is_deferrable,
-    is_relied_on,
+    lacks_its_parent,
     lacks_parent,
     open_tables,
     postponed,
+    readers_on_insert,
+    refuse_early_row,
 )
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
@@ -68,30 +69,28 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
                     body.add("RETURN NULL;")
             with body.when(_has_left_no_trace(unit, rule)):
                 body.add("RETURN NULL;")
-            if rule.on and any(
-                _reads_rows_of(table, each) for each in (rule, *unit.plan.feeding(rule))
-            ):
-                _refuse_early_row(body, rule)
+            if lacking := lacks_its_parent(rule, "written"):
+                with body.when(lacking):
+                    refuse_early_row(
+                        body, rule, "foreign_key_violation", "It has not come in time."
+                    )
+            if rule.on and _depends_on_order(unit, rule):
+                hint = "It reads the rows that came earlier. Write the parent first."
+                refuse_early_row(body, rule, "feature_not_supported", hint)
                 continue
             readers.lock_reads(unit, body, [rule], readers.of_row("written", body))
             open_tables(body, [rule])
-            if table.identity and not is_relied_on(unit.plan, rule):
+            if table.identity and not readers_on_insert(unit.plan, rule):
                 _update(unit, body, rule)
     body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
 
 
-def _reads_rows_of(table: Table, rule: BoundRule) -> bool:
-    return any(walk and not walk[-1].up and walk[-1].table == table for walk in rule.reads)
-
-
-def _refuse_early_row(body: Body, rule: BoundRule) -> None:
-    """By now the stamp would count the row itself, and those that were written after it."""
-    message = (
-        f'rule "{rule.id}" cannot stamp a row of {rule.table.label} that came before its parent'
-    )
-    body.add(
-        f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
-        " HINT = 'It reads the rows that came earlier. Write the parent first.';"
+def _depends_on_order(unit: Unit, stamp: BoundRule) -> bool:
+    """Whether, computed late, it could count its own row or later ones, or read a waiting stamp."""
+    return any(
+        walk and walk[-1].table == stamp.table and (not walk[-1].up or stamp.target in columns)
+        for rule in (stamp, *unit.plan.feeding(stamp))
+        for walk, columns in rule.reads.items()
     )
 
 

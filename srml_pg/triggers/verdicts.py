@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from functools import partial
 
 from srml_pg.plan.checks import BoundRule, Check
-from srml_pg.plan.plan import by_update, rereads_target
+from srml_pg.plan.plan import by_update, first_hops, rereads_target
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import corrections, locks, queue, reports, totals
 from srml_pg.triggers.keys import Keys, has_key, same_key
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables, waits_for_parent
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent, open_tables, refuse_early_row
 from srml_pg.triggers.rule_functions import Calls
 from srml_pg.triggers.unit import Unit
 
@@ -82,8 +82,14 @@ def _by_keys(unit: Unit, table: Table, body: Body) -> None:
         return
     for check in checks:
         if lacking := lacks_parent(check, "r", is_deferrable):
-            early = f"EXISTS (SELECT FROM {rows} WHERE {lacking})"
-            _wait_for_parent(unit, body, check, early, keys="keys")
+            # By the commit the parent has come, the row has gone, or the foreign key has refused.
+            with body.when(
+                f"patient AND {unit.among(check)} AND EXISTS (SELECT FROM {rows} WHERE {lacking})"
+            ):
+                queue.add(
+                    unit, body, table, "commit", unit.numbers([check]), keys="keys", patient="false"
+                )
+                body.add(f"checks := array_remove(checks, {unit.plan.number(check)});")
     _recount(unit, body, checks, keys)
     open_tables(body, unit.verdicts.slow.keys() & checks)
     body.declare("news", f"{unit.row_type(table)}[]")
@@ -96,8 +102,7 @@ def _by_keys(unit: Unit, table: Table, body: Body) -> None:
 def by_rows(unit: Unit, table: Table) -> str:
     """A function for the violations of `checks` among rows as they were written."""
     row = unit.row_type(table)
-    signature = f"(news {row}[], olds {row}[], checks int4[], may_wait bool, patient bool)"
-    signature += " RETURNS jsonb[]"
+    signature = f"(news {row}[], olds {row}[], checks int4[], may_wait bool) RETURNS jsonb[]"
     note = f"Judges rows written to {table.label}"
     return unit.objects.step(
         table, "judge_written", signature, note, partial(_by_rows, unit, table)
@@ -111,19 +116,22 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
         return
     found = f"{reports.function(unit, table)}(news, olds, checks)"
     body.declare("violations", "jsonb[]")
-    for check in checks:
-        if lacking := waits_for_parent(check):
-            early = f"EXISTS (SELECT FROM unnest(news) AS r WHERE {lacking})"
-            _wait_for_parent(unit, body, check, early, rows="news, olds")
     for check in (check for check in checks if not check.local):
         with body.when(unit.among(check)):
             open_tables(body, [check])
     body.add(f"violations := {found};")
-    with body.when("violations IS NULL"):
+    early = {
+        c: f"({unit.among(c)} AND {test})" for c in checks if (test := _has_early_row(unit, c))
+    }
+    with body.when(" AND NOT ".join(["violations IS NULL", *early.values()])):
         body.add("RETURN NULL;")
     if waiting := [check for check in checks if queue.can_wait(unit, check) or check.deferred]:
         with body.when(f"checks && {unit.numbers(waiting)}"):
-            _wait(unit, body, table, rows="news, olds")
+            _wait(unit, body, table, rows="news, olds", patient="true")
+    for check, test in early.items():
+        with body.when(f"violations IS NULL AND {test}"):
+            hint = "Write the parent first, or defer the rule for as long as the key."
+            refuse_early_row(body, check, "foreign_key_violation", hint)
     if invariants := [check for check in checks if not check.on]:
         with body.when(f"checks && {unit.numbers(invariants)}"):
             if corrections.rules_on(unit, table) and unit.totals:
@@ -140,6 +148,17 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
     body.add("RETURN violations;")
 
 
+def _has_early_row(unit: Unit, check: Check) -> str | None:
+    """The condition that a row in `news` still waits for a parent that the check reads. A rule with
+    `on` is not judged again when that comes, and so must not pass for want of it."""
+    lacking = lacks_parent(check, "r", is_deferrable)
+    if not lacking or check.on == {"delete"}:
+        return None
+    moved = unit.differ((column for hop in first_hops(check) for column in hop.near), "t", "r")
+    stored = f"EXISTS (SELECT FROM {check.table.sql} AS t WHERE NOT {moved} OFFSET 0)"
+    return f"EXISTS (SELECT FROM unnest(news) AS r WHERE CASE WHEN {lacking} THEN {stored} END)"
+
+
 def _wait(unit: Unit, body: Body, table: Table, **what: str) -> bool:
     """Queues `checks` and returns, if the statement is unfinished. In warn mode all that fails
     is queued, to be tried together, so this is the end of the function."""
@@ -147,13 +166,6 @@ def _wait(unit: Unit, body: Body, table: Table, **what: str) -> bool:
         queue.add(unit, body, table, "verdict", "checks", **what)
         body.add("RETURN NULL;")
     return unit.plan.warns
-
-
-def _wait_for_parent(unit: Unit, body: Body, check: Check, early: str, **what: str) -> None:
-    """By the commit the parent has come, the row has gone, or the foreign key has refused."""
-    with body.when(f"patient AND {unit.among(check)} AND {early}"):
-        queue.add(unit, body, check.table, "commit", unit.numbers([check]), patient="false", **what)
-        body.add(f"checks := array_remove(checks, {unit.plan.number(check)});")
 
 
 def still_stored(unit: Unit, body: Body, table: Table) -> None:

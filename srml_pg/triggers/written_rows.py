@@ -96,7 +96,7 @@ def _hand_over(
             queue.add(unit, body, table, "commit", numbers, rows=rows, patient="false")
         else:
             function = verdicts.by_rows(unit, table)
-            verdicts.collect(body, f"{function}({rows}, {numbers}, {str(may_wait).lower()}, true)")
+            verdicts.collect(body, f"{function}({rows}, {numbers}, {str(may_wait).lower()})")
 
     one_row = changes and changes.one_row()
     new, old = f"({one_row})", f"({changes and has_old and changes.one_row(old=True)})"
@@ -164,7 +164,7 @@ def judge_without_settings(unit: Unit, body: Body, table: Table) -> None:
         path = body.declare("writers_path", "pg_catalog.text")
         body.add(f"{path} := pg_catalog.current_setting('search_path');")
         body.add("SET LOCAL search_path = pg_catalog, pg_temp;")
-        call = f"{verdicts.by_rows(unit, table)}(news, NULL, {unit.numbers(checks)}, false, false)"
+        call = f"{verdicts.by_rows(unit, table)}(news, NULL, {unit.numbers(checks)}, false)"
         each_batch(unit, body, table, source, None, lambda *_: verdicts.collect(body, call))
         verdicts.refuse(unit, body)
         body.add(f"PERFORM set_config('search_path', {path}, true);")

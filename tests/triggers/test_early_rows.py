@@ -57,16 +57,33 @@ def test_a_row_is_written_twice_before_its_parent_comes(site):
     assert site.value("SELECT price FROM line") == 100
 
 
-def test_an_assertion_on_insert_waits_for_the_parent(site):
+ONLY_THE_KEY = "SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS line_product_id_fkey DEFERRED;"
+
+
+@pytest.mark.parametrize("deferred", ["false", "true"])
+def test_an_assertion_on_insert_does_not_pass_for_want_of_a_parent(site, deferred):
     site.run(TABLES.format("INITIALLY DEFERRED"))
-    site.load(
-        rule("line", "enough", check="price >= ../price", on="insert"),
-        rule("line", "modest", check="not(price > 2 * ../price)", on="insert"),
-    )
+    site.load(rule("line", "modest", check="not(price > ../price)", on="insert", deferred=deferred))
     early = WAYS["INITIALLY DEFERRED"]
-    assert names(site.refused(early.format(99))) == ["enough"]
-    assert names(site.refused(early.format(201))) == ["modest"]
-    site.run(early.format(100))
+    with pytest.raises(psycopg.errors.ForeignKeyViolation, match="before its parent"):
+        site.run(ONLY_THE_KEY * (deferred == "true") + early.format(101))
+    assert names(site.refused(WAYS["NOT DEFERRABLE"].format(101))) == ["modest"]
+    site.run((early if deferred == "true" else WAYS["NOT DEFERRABLE"]).format(100))
+
+
+def test_a_stamp_is_not_computed_without_its_parent(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.load(STAMP)
+    with pytest.raises(psycopg.errors.ForeignKeyViolation, match="before its parent"):
+        site.run(ONLY_THE_KEY + WAYS["INITIALLY DEFERRED"].format("NULL"))
+
+
+def test_a_depth_is_not_stamped_from_a_parent_that_waits_for_its_own(site):
+    site.run("CREATE TABLE node (id int PRIMARY KEY, up int REFERENCES node, depth int)")
+    depth = "coalesce(parent::node/depth, 0) + 1"
+    site.load(rule("node", "depth", target="depth", value=depth, mode="correct", on="insert"))
+    with pytest.raises(psycopg.errors.FeatureNotSupported):
+        site.run("INSERT INTO node VALUES (3, 2), (2, 1), (1, NULL)")
 
 
 def test_another_tables_stamp_does_not_keep_the_writers_price(site):

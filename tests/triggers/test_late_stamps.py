@@ -52,7 +52,8 @@ def test_a_postponed_stamp_of_a_row_that_is_not_stored_refuses_nothing(site, wri
 def test_a_row_does_not_shake_off_its_stamp_by_changing_its_keys(billing):
     billing.run("ALTER TABLE line ALTER CONSTRAINT line_product_id_fkey INITIALLY DEFERRED")
     billing.load(PRICE)
-    billing.refused(f"{add(1, 7, product_id=9)}; UPDATE line SET id = -id, product_id = 1")
+    with pytest.raises(psycopg.errors.ForeignKeyViolation, match="before its parent"):
+        billing.run(f"{add(1, 7, product_id=9)}; UPDATE line SET id = -id, product_id = 1")
 
 
 def test_an_early_row_is_deleted_while_another_waits_for_its_stamp(billing):

@@ -170,8 +170,38 @@ def test_a_rule_on_insert_sees_a_correction_that_was_made_under_its_locks(site, 
         rule("move", "rest", target="rest", value=running, mode="correct"),
         rule("move", "covered", check="rest >= 0", on="insert"),
     )
-    assert names(site.refused("INSERT INTO move VALUES (2, 1, -500, 0)")) == ["covered"]
+    assert names(site.refused("INSERT INTO move VALUES (2, 1, -500, 0)")) == ["rest"]
     first, second = Writer(site, "RC"), Writer(site, "RC")
     first.run("INSERT INTO move VALUES (2, 1, -80)")
     second.run("INSERT INTO move VALUES (3, 1, -80)")
     assert (first.commit(), second.commit()) == (None, "23514")
+
+
+def test_a_total_that_a_stamp_has_used_is_kept_if_right_and_else_refused(site):
+    site.run("""CREATE TABLE bill (id int PRIMARY KEY, total int, issued int);
+        CREATE TABLE item (bill_id int REFERENCES bill, amount int)""")
+    site.load(
+        rule("bill", "total", target="total", value="sum(item/amount)", mode="correct"),
+        rule("bill", "issued", target="issued", value="total", mode="correct", on="insert"),
+    )
+    both = (
+        "WITH b AS (INSERT INTO bill VALUES (1, {}) RETURNING id) INSERT INTO item SELECT id, 50"
+        " FROM b"
+    )
+    assert names(site.refused(both.format(1))) == ["total"]
+    site.run(both.format(50))
+    assert site.rows("SELECT total, issued FROM bill") == [(50, 50)]
+
+
+def test_a_rule_on_insert_does_not_rely_on_a_running_total_that_lags(site):
+    site.run("""CREATE TABLE purse (id int PRIMARY KEY); INSERT INTO purse VALUES (1);
+        CREATE TABLE hold (purse_id int REFERENCES purse, amount int);
+        CREATE TABLE payout (id int PRIMARY KEY, purse_id int REFERENCES purse, held int)""")
+    site.load(
+        rule("payout", "held", target="held", value="sum(../hold/amount)", mode="correct"),
+        rule("payout", "free", check="held <= 100", on="insert"),
+    )
+    site.run("INSERT INTO hold SELECT 1, 1 FROM generate_series(1, 20)")
+    both = """WITH h AS (INSERT INTO hold VALUES (1, 500) RETURNING purse_id)
+              INSERT INTO payout SELECT 1, purse_id FROM h"""
+    assert names(site.refused(both)) == ["free"]
