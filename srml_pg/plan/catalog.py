@@ -215,6 +215,7 @@ def _column(found: dict[str, Any]) -> Column:
         locale_is_default=is_default,
         equals=found["equals"] or "=",
         generated=found["generated"],
+        inputs=tuple(found["inputs"]),
         virtual=found["virtual"],
         is_array=found["is_array"],
         domain=found["domain"],

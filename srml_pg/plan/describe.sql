@@ -73,6 +73,12 @@ SELECT json_build_object(
             'generated', (
                 SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
                 WHERE adrelid = rel.oid AND adnum = a.attnum AND a.attgenerated <> ''),
+            'inputs', ARRAY(
+                SELECT i.attname FROM pg_attrdef f
+                JOIN pg_depend p ON (p.classid, p.objid, p.refclassid) = (f.tableoid, f.oid, rel.tableoid)
+                JOIN pg_attribute i ON (i.attrelid, i.attnum) = (p.refobjid, p.refobjsubid)
+                WHERE a.attgenerated <> '' AND (f.adrelid, f.adnum) = (rel.oid, a.attnum)
+                  AND i.attnum <> a.attnum ORDER BY 1),
             'default', (
                 SELECT d FROM pg_attrdef, pg_get_expr(adbin, adrelid) AS d
                 WHERE adrelid = rel.oid AND adnum = a.attnum AND a.attgenerated = ''

@@ -91,7 +91,8 @@ class Plan:
                 rule
                 for walk, columns in check.reads.items()
                 for column in by_name(columns)
-                for rule in rules.get((check.table_at(walk), column.name), ())
+                for name in (column.name, *column.inputs)
+                for rule in rules.get((check.table_at(walk), name), ())
             ]
             for check in self.checks
         }

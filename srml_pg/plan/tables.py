@@ -42,6 +42,8 @@ class Column:
     """That is the database's, and no role, client or SET has chosen another."""
     domain: bool = False
     """Assigning to it may run a user's check."""
+    inputs: tuple[str, ...] = ()
+    """The columns from which it is generated."""
 
     def __hash__(self) -> int:
         """The generator hashes columns, inside links and locks, thousands of times for a plan."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
-from srml_pg.plan.checks import BoundRule, Check, Link
-from srml_pg.plan.plan import Plan
+from srml_pg.plan.checks import BoundRule, Check, Hop, Link
+from srml_pg.plan.plan import Plan, by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
+from srml_pg.sqlgen.trees import reachable
 from srml_pg.triggers.keys import has_key
 from srml_pg.triggers.plpgsql import Body
 
@@ -24,15 +26,26 @@ def lacks_parent(check: Check, alias: str, among: Callable[[Link], bool]) -> str
     for walk in check.reads:
         if walk and walk[-1].up and among(walk[-1].link):
             rows = [alias, *(f"w{n + 1}" for n in range(len(walk)))]
-            steps = [
-                f"SELECT FROM {hop.table.sql} AS {far} WHERE {hop.matches(near, far)}"
-                for hop, near, far in zip(walk, rows, rows[1:], strict=False)
-            ]
-            test = f"{has_key(rows[-2], walk[-1].near)} AND NOT EXISTS ({steps.pop()})"
+            *steps, last = (_step(*each) for each in zip(walk, rows, rows[1:], strict=False))
+            test = _is_orphan(walk[-1], rows[-2])
+            if walk[-1].recursive:
+                test = f"({test} OR EXISTS ({last} AND {_is_orphan(walk[-1], rows[-1])}))"
             for step in reversed(steps):
                 test = f"EXISTS ({step} AND {test})"
             tests.append(f"({test})")
     return f"({' OR '.join(tests)})" if tests else None
+
+
+def _step(hop: Hop, near: str, far: str) -> str:
+    if hop.recursive:
+        rows = reachable(hop, near, hop.table.sql, (f"{far}_keys", f"{far}_row"))
+        return f"SELECT FROM ({rows}) AS {far} WHERE true"
+    return f"SELECT FROM {hop.table.sql} AS {far} WHERE {hop.matches(near, far)}"
+
+
+def _is_orphan(hop: Hop, row: str) -> str:
+    parent = _step(replace(hop, recursive=False), row, "w0")
+    return f"{has_key(row, hop.near)} AND NOT EXISTS ({parent})"
 
 
 def lacks_its_parent(rule: BoundRule, row: str) -> str | None:
@@ -51,6 +64,13 @@ def readers_on_insert(plan: Plan, rule: BoundRule) -> list[Check]:
 def is_used_at_once(plan: Plan, rule: BoundRule) -> bool:
     """Whether it is an invariant that a rule on the same insert reads."""
     return not rule.on and any(c.table == rule.table for c in readers_on_insert(plan, rule))
+
+
+def is_read_on_update(plan: Plan, rule: BoundRule) -> bool:
+    """Whether it is an invariant that a rule on the same update reads. Such a rule may be about one
+    change, as to "approved", and then a later correction would not be held to it."""
+    readers = (check for check in plan.checks_on(rule.table) if "update" in check.on)
+    return by_update(rule) and any(rule in plan.feeding(check) for check in readers)
 
 
 def postponed(plan: Plan, table: Table) -> list[BoundRule]:

@@ -58,6 +58,7 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
     body.declare("written", f"{unit.row_type(table)} := news[1]")
     body.declare("replaced", f"{unit.row_type(table)} := olds[1]")
     body.declare("needed", "bool")
+    judged = f"RETURN {reports.function(unit, table)}(news, olds, checks);"
     for rule in postponed(unit.plan, table):
         assert rule.target
         with body.when(unit.among(rule)):
@@ -69,11 +70,15 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
                     body.add("RETURN NULL;")
             with body.when(_has_left_no_trace(unit, rule)):
                 body.add("RETURN NULL;")
-            if lacking := lacks_its_parent(rule, "written"):
+            if lacking:
                 with body.when(lacking):
                     refuse_early_row(
                         body, rule, "foreign_key_violation", "It has not come in time."
                     )
+            if lacking := lacks_its_parent(rule, "written"):
+                # The key lets no such row in, so ON CONFLICT has most likely skipped it.
+                with body.when(lacking):
+                    body.add(judged)
             if rule.on and _depends_on_order(unit, rule):
                 hint = "It reads the rows that came earlier. Write the parent first."
                 refuse_early_row(body, rule, "feature_not_supported", hint)
@@ -82,7 +87,7 @@ def _late(unit: Unit, table: Table, body: Body) -> None:
             open_tables(body, [rule])
             if table.identity and not readers_on_insert(unit.plan, rule):
                 _update(unit, body, rule)
-    body.add(f"RETURN {reports.function(unit, table)}(news, olds, checks);")
+    body.add(judged)
 
 
 def _depends_on_order(unit: Unit, stamp: BoundRule) -> bool:

@@ -116,12 +116,13 @@ class Trial:
         if round.kind in ("race", "duel"):
             return self._judge_race(round, [failure for failure in ends.values() if failure])
         (failure,) = ends.values()
-        # Without rules too, it depends on the order of the stored rows whether a MERGE may change a
-        # new row and delete its parent. The twin has another order.
-        if failure and failure.sqlstate == "23503" and any("MERGE" in s.sql for s in steps):
-            return None
         if failure and not foretold:
             foretold = self._twin.foretell(round.steps)
+        # Without rules too, it depends on the order of the stored rows whether a MERGE may change a
+        # row and delete its parent. The twin has another order.
+        states = {getattr(end, "sqlstate", None) for end in (failure, foretold and foretold[0])}
+        if "23503" in states and any("MERGE" in step.sql for step in steps):
+            return None
         return foretold and self._judge_alone(failure, *foretold)
 
     def _keep_rows(self, round):

@@ -117,3 +117,25 @@ def test_a_stamp_that_depends_on_earlier_rows_cannot_come_late(site, value):
     site.load(total, correct("amount", value, on="insert"))
     with pytest.raises(psycopg.errors.FeatureNotSupported, match="before its parent"):
         site.run(WAYS["NOT DEFERRABLE"].format(0))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"mode": "correct", "on": "insert"}], ids=["rule", "stamp"]
+)
+def test_a_row_waits_for_an_ancestor_at_any_height(site, options):
+    site.run("""CREATE TABLE folder (id int PRIMARY KEY,
+            up int REFERENCES folder INITIALLY DEFERRED, rate int);
+        CREATE TABLE file (id int PRIMARY KEY, folder_id int REFERENCES folder, rate int)""")
+    above = "sum(parent::folder/ancestor::folder/rate)"
+    site.load(rule("file", "rate", target="rate", value=above, **options))
+    site.run("""INSERT INTO folder VALUES (3, 2, 0), (2, 1, 0); INSERT INTO file VALUES (1, 3, 70);
+                INSERT INTO folder VALUES (1, NULL, 70)""")
+    assert site.value("SELECT rate FROM file") == 70
+
+
+def test_an_upsert_may_propose_a_parent_that_is_not_there(site):
+    site.run(TABLES.format(""))
+    site.load(correct("amount", "coalesce(max(../line/amount), 0) + 1", on="insert"))
+    site.run(f"{PARENT}; {LINE.format(0)}")
+    site.run("INSERT INTO line VALUES (1, 77, 5) ON CONFLICT (id) DO UPDATE SET qty = excluded.qty")
+    assert site.rows("SELECT qty, amount FROM line") == [(5, 1)]

@@ -8,6 +8,7 @@ from tests.forms import rule
 from tests.triggers.billing import names
 from tests.triggers.interleaving import Writer
 from tests.triggers.pauses import add_pauses, overtakings
+from tests.triggers.user_triggers import trigger
 
 TABLES = """
 CREATE TABLE account (id int PRIMARY KEY, balance int NOT NULL DEFAULT 0, rate int DEFAULT 1);
@@ -205,3 +206,61 @@ def test_a_rule_on_insert_does_not_rely_on_a_running_total_that_lags(site):
     both = """WITH h AS (INSERT INTO hold VALUES (1, 500) RETURNING purse_id)
               INSERT INTO payout SELECT 1, purse_id FROM h"""
     assert names(site.refused(both)) == ["free"]
+
+
+def test_a_rule_on_update_sees_the_corrected_total_however_the_writer_hides_its_own(site):
+    site.run("""CREATE TABLE bill (id int PRIMARY KEY, total int, approved bool);
+        CREATE TABLE item (bill_id int REFERENCES bill, amount int); CREATE TABLE knock ()""")
+    site.load(
+        rule("bill", "total", target="total", value="sum(item/amount)", mode="correct"),
+        rule("bill", "limit", check="OLD.approved or not(approved) or total <= 100", on="update"),
+    )
+    site.run("INSERT INTO bill VALUES (1, 0, false); INSERT INTO item VALUES (1, 500)")
+    approve = "UPDATE bill SET approved = true, total = 1"
+    trigger(site, "knock", "AFTER INSERT", "knock", f"{approve}; RETURN NULL")
+    for write in (
+        f"WITH x AS ({approve}) DELETE FROM item WHERE false",
+        "INSERT INTO knock SELECT",
+    ):
+        assert names(site.refused(write)) == ["limit"]
+
+
+def test_two_updates_do_not_both_pass_on_one_balance(site):
+    site.run("""CREATE TABLE purse (id int PRIMARY KEY); INSERT INTO purse VALUES (1);
+        CREATE TABLE move (id int PRIMARY KEY, purse_id int REFERENCES purse, amount int,
+                           done bool NOT NULL, rest int)""")
+    running = "sum(../move[done and id <= NEW.id]/amount)"
+    site.load(
+        rule("move", "rest", target="rest", value=running, mode="correct"),
+        rule("move", "covered", check="OLD.done or not(done) or rest >= 0", on="update"),
+    )
+    site.run("INSERT INTO move VALUES (1, 1, 100, true), (2, 1, -80, false), (3, 1, -80, false)")
+    first, second = Writer(site, "RC"), Writer(site, "RC")
+    first.run("UPDATE move SET done = true WHERE id = 2")
+    second.run("UPDATE move SET done = true WHERE id = 3")
+    assert (first.commit(), second.commit()) == (None, "23514")
+
+
+def test_a_stamp_follows_the_correction_of_what_its_generated_column_is_made_of(site):
+    site.run("""CREATE TABLE good (id int PRIMARY KEY, price int); INSERT INTO good VALUES (1, 100);
+        CREATE TABLE sold (good_id int REFERENCES good, price int, fee int,
+                           amount int GENERATED ALWAYS AS (2 * price) STORED)""")
+    site.load(
+        rule("sold", "fee", target="fee", value="amount", mode="correct", on="insert"),
+        rule("sold", "price", target="price", value="../price", mode="correct", on="insert"),
+    )
+    site.run("INSERT INTO sold VALUES (1, 1)")
+    assert site.rows("SELECT amount, fee FROM sold") == [(200, 200)]
+
+
+def test_a_default_is_no_value_of_the_writers(site):
+    site.run("""CREATE TABLE purse (id int PRIMARY KEY); INSERT INTO purse VALUES (1);
+        CREATE TABLE move (id int PRIMARY KEY, purse_id int REFERENCES purse, amount int,
+                           rest int NOT NULL DEFAULT 0)""")
+    chained = "sum(../move[id = NEW.id - 1]/rest) + amount"
+    site.load(
+        rule("move", "rest", target="rest", value=chained, mode="correct"),
+        rule("move", "covered", check="rest >= 0", on="insert"),
+    )
+    site.run("INSERT INTO move VALUES (1, 1, 100), (2, 1, -30)")
+    assert names(site.refused("INSERT INTO move VALUES (3, 1, -80)")) == ["covered"]
