@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from srml_pg.engine.facets import constraints
 from srml_pg.errors import RuleSetError
+from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Expr, NameTest, Sql, Step, walk
 from srml_pg.plan.calls import Calls
 from srml_pg.plan.catalog import Catalog
@@ -79,7 +80,7 @@ def bind(
     fields = _fields(name, definition.schema, mapping) if definition.schema else ()
     checks = (*fields, *rules)
     plan = Plan(checks)
-    doubts += _stale_stamps(plan)
+    doubts += (*_stale_stamps(plan), *_stale_on_update(plan))
     for table, columns in plan.columns.items():
         for column in columns:
             if "\n" in column.name or "\r" in column.name:
@@ -154,6 +155,27 @@ def _stale_stamps(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
                 rows = f"../{stamp.table.name}"
                 hint = f"Read the rows themselves, as in sum({rows}/amount) or max({rows}/no) + 1."
                 yield stamp.rule, Doubt(cause, hint)
+
+
+def _stale_on_update(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
+    """A column that is corrected from other rows may get its value by an UPDATE of its own. A rule
+    about the change of another column, as to "approved", would find nothing to say of that one."""
+    for check in plan.checks:
+        if not (isinstance(check, BoundRule) and "update" in check.on):
+            continue
+        parts = (part for instance in check.rule.instances for part in walk(instance.expr))
+        compared = set(filter(None, map(_old_column, parts)))
+        for total in filter(by_update, plan.feeding(check)) if compared else ():
+            if total.target and total.table == check.table and total.target not in compared:
+                cause = f"it may see {total.target.name} out of date, or as the writer gave it"
+                yield check.rule, Doubt(cause, f'Compute it here, as the rule "{total.id}" does.')
+
+
+def _old_column(expr: Expr) -> Column | None:
+    match expr:
+        case tree.Path(tree.Variable(tree.OLD), Step(test=ColumnTest(column))):
+            return column
+    return None
 
 
 def _repeats_a_call(expr: Expr) -> bool:

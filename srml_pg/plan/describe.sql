@@ -78,7 +78,7 @@ SELECT json_build_object(
                 JOIN pg_depend p ON (p.classid, p.objid, p.refclassid) = (f.tableoid, f.oid, rel.tableoid)
                 JOIN pg_attribute i ON (i.attrelid, i.attnum) = (p.refobjid, p.refobjsubid)
                 WHERE a.attgenerated <> '' AND (f.adrelid, f.adnum) = (rel.oid, a.attnum)
-                  AND i.attnum <> a.attnum ORDER BY 1),
+                  AND i.attnum > 0 AND i.attnum <> a.attnum ORDER BY 1),
             'default', (
                 SELECT d FROM pg_attrdef, pg_get_expr(adbin, adrelid) AS d
                 WHERE adrelid = rel.oid AND adnum = a.attnum AND a.attgenerated = ''

@@ -1,8 +1,8 @@
 """Step 1: correcting the written row in NEW, so that it is stored right and RETURNING shows it.
 
 No invariant relies on this: a correction that is missed or out of date is made again, or refused,
-after the statement. A stamp is computed here once, under the locks on what it reads. So is any
-correction whose result a rule with `on` is about to use.
+after the statement. A stamp is computed here once, under the locks on what it reads. So is, for a
+new row, any correction whose result a rule on insert is about to use.
 """
 
 from __future__ import annotations
@@ -19,7 +19,6 @@ from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import (
-    is_read_on_update,
     is_used_at_once,
     lacks_its_parent,
     lacks_parent,
@@ -32,9 +31,6 @@ from srml_pg.triggers.written_rows import in_force
 
 _UPDATING = "(TG_OP OPERATOR(pg_catalog.=) 'UPDATE')"
 
-_OUTERMOST = "pg_trigger_depth() = 1"
-"""Inside a trigger, a new target alone is nearly always our own UPDATE, already computed."""
-
 
 def add_trigger(unit: Unit, table: Table) -> None:
     rules = [rule for rule in unit.plan.corrections if rule.table == table]
@@ -46,7 +42,7 @@ def add_trigger(unit: Unit, table: Table) -> None:
         )
         on = (table.schema, table.name)
         timing = "BEFORE INSERT OR UPDATE" + " OR DELETE" * writer.may_move
-        if all(_has_no_inputs(unit, rule) for rule in rules):
+        if all(_has_no_inputs(rule) for rule in rules):
             # Our own UPDATE would find nothing to do here, and a condition costs less than a call.
             outermost = "FOR EACH ROW WHEN (pg_catalog.pg_trigger_depth() = 0)"
             unit.objects.trigger(on, "before_update", "BEFORE UPDATE", outermost, f"{function}()")
@@ -65,8 +61,8 @@ def _inputs(rule: BoundRule) -> set[Column]:
     return {c for c in map(rule.table.column, names) if c != rule.target} - _referred(rule)
 
 
-def _has_no_inputs(unit: Unit, rule: BoundRule) -> bool:
-    return not (rule.on or rule.local or _inputs(rule) or is_read_on_update(unit.plan, rule))
+def _has_no_inputs(rule: BoundRule) -> bool:
+    return not (rule.on or rule.local or _inputs(rule))
 
 
 class _Corrector:
@@ -134,7 +130,7 @@ class _Corrector:
                         f" {self._spared(rule, row, free)};"
                     )
                     free = "NOT spared" if rule.on else free
-                with self._body.when(free and f"{self._is_empty(rule)} OR {free}"):
+                with self._body.when(free and f"{self._is_empty(rule, row)} OR {free}"):
                     self._correct(rule, row)
                 if rule in postponed(self._unit.plan, self._table):
                     with self._body.when("spared"):
@@ -146,18 +142,19 @@ class _Corrector:
         if rule.on:
             return lacking
         if free and is_used_at_once(self._unit.plan, rule):
-            lacking += f" OR NOT ({self._is_empty(rule)} OR {free})"
+            lacking += f" OR NOT ({self._is_empty(rule, row)} OR {free})"
         new = "TG_OP = 'INSERT'" + " AND NOT moved" * self.may_move
         return f"{new} AND {in_force(self._unit, self._table)} AND ({lacking})"
 
-    def _is_empty(self, rule: BoundRule) -> str:
+    def _is_empty(self, rule: BoundRule, row: str) -> str:
         """The condition that the writer has given the target no value."""
         target = rule.target
         assert target
         empty = f"NEW.{target.sql} IS NOT DISTINCT FROM NULL"
         if target.default and not target.opaque and is_used_at_once(self._unit.plan, rule):
             default = f"NEW.{target.sql}::{target.base} = ({target.default})::{target.base}"
-            empty += f" OR TG_OP = 'INSERT' AND {default}"
+            lacking = lacks_parent(rule, row, lambda link: True) or FALSE
+            empty += f" OR TG_OP = 'INSERT' AND {default} AND NOT {lacking}"
         return empty
 
     def _applies(self, rule: BoundRule) -> str | None:
@@ -172,14 +169,9 @@ class _Corrector:
         if rule.local:
             return None
         assert rule.target
-        changed = unit.differ([rule.target], "NEW", "OLD")
-        if not is_read_on_update(unit.plan, rule):
-            changed = f"({_OUTERMOST} AND {changed})"
-        inputs = _inputs(rule)
-        if is_read_on_update(unit.plan, rule):  # The row may be among its own relatives.
-            own = (c for w in rule.reads if rule.table_at(w) == rule.table for c in rule.reads[w])
-            inputs |= {c for c in own if c != rule.target and not c.generated} - _referred(rule)
-        if inputs:
+        # Inside a trigger, a new target alone is nearly always our own UPDATE, already computed.
+        changed = f"(pg_trigger_depth() = 1 AND {unit.differ([rule.target], 'NEW', 'OLD')})"
+        if inputs := _inputs(rule):
             changed = f"({unit.differ(inputs, 'NEW', 'OLD')} OR {changed})"
         if referred := _referred(rule):  # The children of a new key have not followed it yet.
             changed += f" AND NOT {unit.differ(referred, 'NEW', 'OLD')}"
@@ -216,16 +208,10 @@ class _Corrector:
         if is_used_at_once(unit.plan, rule):
             with body.when("TG_OP = 'INSERT'"):
                 self._lock_reads(rule, row, is_new=True)
-        if is_read_on_update(unit.plan, rule):
-            # Otherwise the row's own lock, which it has, keeps out the writers of its relatives.
-            links = unit.differ((c for hop in first_hops(rule) for c in hop.near), "NEW", "OLD")
-            with body.when(_UPDATING + f" AND {links}" * (not reads_siblings(rule))):
-                self._lock_reads(rule, row, is_new=False)
         if not reads_siblings(rule):
             for kept in unit.translations[rule].kept:
                 # The writer may know better than the total, if triggers were bypassed.
-                changed = f"{_UPDATING} AND {unit.differ([rule.target], 'NEW', 'OLD')}"
-                with body.when(changed + f" AND {_OUTERMOST}" * is_read_on_update(unit.plan, rule)):
+                with body.when(f"{_UPDATING} AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
                     keys = readers.of_row(row, body)(
                         kept.columns, unit.key_type(kept.lock.table, kept.lock.key)
                     )
@@ -288,8 +274,6 @@ class _Corrector:
                 untouched = f"(NOT {_UPDATING} AND {untouched}) OR {self._is_taken(rule)}"
             if not all(hop.up for walk in rule.reads for hop in walk):
                 tests.append(f"({untouched})")
-        if tests and is_read_on_update(self._unit.plan, rule):
-            return f"({_UPDATING}{f' AND NOT {lacking}' * bool(lacking)} OR {' AND '.join(tests)})"
         return " AND ".join(tests) or None
 
     def _is_taken(self, rule: BoundRule) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from srml_pg.plan.checks import BoundRule, Check, Hop, Link
-from srml_pg.plan.plan import Plan, by_update
+from srml_pg.plan.plan import Plan
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.trees import reachable
@@ -64,13 +64,6 @@ def readers_on_insert(plan: Plan, rule: BoundRule) -> list[Check]:
 def is_used_at_once(plan: Plan, rule: BoundRule) -> bool:
     """Whether it is an invariant that a rule on the same insert reads."""
     return not rule.on and any(c.table == rule.table for c in readers_on_insert(plan, rule))
-
-
-def is_read_on_update(plan: Plan, rule: BoundRule) -> bool:
-    """Whether it is an invariant that a rule on the same update reads. Such a rule may be about one
-    change, as to "approved", and then a later correction would not be held to it."""
-    readers = (check for check in plan.checks_on(rule.table) if "update" in check.on)
-    return by_update(rule) and any(rule in plan.feeding(check) for check in readers)
 
 
 def postponed(plan: Plan, table: Table) -> list[BoundRule]:

@@ -139,3 +139,11 @@ def test_an_upsert_may_propose_a_parent_that_is_not_there(site):
     site.run(f"{PARENT}; {LINE.format(0)}")
     site.run("INSERT INTO line VALUES (1, 77, 5) ON CONFLICT (id) DO UPDATE SET qty = excluded.qty")
     assert site.rows("SELECT qty, amount FROM line") == [(5, 1)]
+
+
+def test_a_right_value_that_equals_the_default_waits_for_the_parent(site):
+    site.run(TABLES.format("INITIALLY DEFERRED"))
+    site.run("ALTER TABLE line ALTER price SET NOT NULL, ALTER price SET DEFAULT 100")
+    site.load(correct("price", "../price"), rule("line", "some", check="price > 0", on="insert"))
+    site.run(WAYS["INITIALLY DEFERRED"].format(100))
+    assert site.value("SELECT price FROM line") == 100

@@ -208,12 +208,13 @@ def test_a_rule_on_insert_does_not_rely_on_a_running_total_that_lags(site):
     assert names(site.refused(both)) == ["free"]
 
 
-def test_a_rule_on_update_sees_the_corrected_total_however_the_writer_hides_its_own(site):
-    site.run("""CREATE TABLE bill (id int PRIMARY KEY, total int, approved bool);
+def test_a_rule_on_update_that_computes_the_total_cannot_be_given_another(site):
+    site.run("""CREATE TABLE bill (id int PRIMARY KEY, total int, approved bool NOT NULL);
         CREATE TABLE item (bill_id int REFERENCES bill, amount int); CREATE TABLE knock ()""")
+    limit = "OLD.approved or not(approved) or sum(item/amount) <= 100"
     site.load(
         rule("bill", "total", target="total", value="sum(item/amount)", mode="correct"),
-        rule("bill", "limit", check="OLD.approved or not(approved) or total <= 100", on="update"),
+        rule("bill", "limit", check=limit, on="update"),
     )
     site.run("INSERT INTO bill VALUES (1, 0, false); INSERT INTO item VALUES (1, 500)")
     approve = "UPDATE bill SET approved = true, total = 1"
@@ -223,22 +224,6 @@ def test_a_rule_on_update_sees_the_corrected_total_however_the_writer_hides_its_
         "INSERT INTO knock SELECT",
     ):
         assert names(site.refused(write)) == ["limit"]
-
-
-def test_two_updates_do_not_both_pass_on_one_balance(site):
-    site.run("""CREATE TABLE purse (id int PRIMARY KEY); INSERT INTO purse VALUES (1);
-        CREATE TABLE move (id int PRIMARY KEY, purse_id int REFERENCES purse, amount int,
-                           done bool NOT NULL, rest int)""")
-    running = "sum(../move[done and id <= NEW.id]/amount)"
-    site.load(
-        rule("move", "rest", target="rest", value=running, mode="correct"),
-        rule("move", "covered", check="OLD.done or not(done) or rest >= 0", on="update"),
-    )
-    site.run("INSERT INTO move VALUES (1, 1, 100, true), (2, 1, -80, false), (3, 1, -80, false)")
-    first, second = Writer(site, "RC"), Writer(site, "RC")
-    first.run("UPDATE move SET done = true WHERE id = 2")
-    second.run("UPDATE move SET done = true WHERE id = 3")
-    assert (first.commit(), second.commit()) == (None, "23514")
 
 
 def test_a_stamp_follows_the_correction_of_what_its_generated_column_is_made_of(site):
