@@ -217,7 +217,7 @@ def test_one_statement_has_two_spellings_of_a_key(site):
     ("type", "exactly"), [("text COLLATE any_case", 'COLLATE "C"'), ("citext", "text_ops")]
 )
 def test_an_index_that_is_more_exact_than_its_column_is_no_key(site, type, exactly):
-    site.admin.execute("CREATE EXTENSION citext")
+    site.admin.execute("CREATE EXTENSION IF NOT EXISTS citext")
     site.run(f"""{IGNORING_CASE} CREATE TABLE product (id int PRIMARY KEY, price int);
         CREATE TABLE line (code {type} NOT NULL, no int NOT NULL UNIQUE,
             product_id int REFERENCES product, price int);

@@ -217,7 +217,7 @@ def test_a_constraint_that_a_correction_breaks_shows_no_row(billing, clerk):
 
 @pytest.mark.parametrize("site", ["extension", "compiled"], indirect=True)
 def test_a_fuzzy_search_limit_hides_no_child(site):
-    site.admin.execute("CREATE EXTENSION btree_gin")
+    site.admin.execute("CREATE EXTENSION btree_gin SCHEMA pg_catalog")
     site.run("""CREATE TABLE invoice (id int PRIMARY KEY); INSERT INTO invoice VALUES (1);
         CREATE TABLE line (invoice_id int8 REFERENCES invoice, amount int);
         CREATE INDEX ON line USING gin (invoice_id) WITH (fastupdate = off);

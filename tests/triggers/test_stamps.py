@@ -220,7 +220,7 @@ def test_a_rule_on_update_that_computes_the_total_cannot_be_given_another(site):
     approve = "UPDATE bill SET approved = true, total = 1"
     trigger(site, "knock", "AFTER INSERT", "knock", f"{approve}; RETURN NULL")
     for write in (
-        f"WITH x AS ({approve}) DELETE FROM item WHERE false",
+        f"WITH x AS ({approve}) DELETE FROM item WHERE amount < 0",
         "INSERT INTO knock SELECT",
     ):
         assert names(site.refused(write)) == ["limit"]
