@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 from srml_pg.engine.facets import constraints
 from srml_pg.errors import RuleSetError
-from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Expr, NameTest, Sql, Step, walk
 from srml_pg.plan.calls import Calls
 from srml_pg.plan.catalog import Catalog
@@ -20,6 +19,7 @@ from srml_pg.plan.plan import Plan, by_update
 from srml_pg.plan.resolved_names import Pins
 from srml_pg.plan.surprises import surprises
 from srml_pg.plan.tables import Column, Table
+from srml_pg.plan.transitions import transitions
 from srml_pg.plan.typer import Typer
 from srml_pg.rules.model import Definition, Instance, Rule
 from srml_pg.rules.printer import show_rule
@@ -158,24 +158,12 @@ def _stale_stamps(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
 
 
 def _stale_on_update(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
-    """A column that is corrected from other rows may get its value by an UPDATE of its own. A rule
-    about the change of another column, as to "approved", would find nothing to say of that one."""
-    for check in plan.checks:
-        if not (isinstance(check, BoundRule) and "update" in check.on):
-            continue
-        parts = (part for instance in check.rule.instances for part in walk(instance.expr))
-        compared = set(filter(None, map(_old_column, parts)))
-        for total in filter(by_update, plan.feeding(check)) if compared else ():
-            if total.target and total.table == check.table and total.target not in compared:
-                cause = f"it may see {total.target.name} out of date, or as the writer gave it"
-                yield check.rule, Doubt(cause, f'Compute it here, as the rule "{total.id}" does.')
-
-
-def _old_column(expr: Expr) -> Column | None:
-    match expr:
-        case tree.Path(tree.Variable(tree.OLD), Step(test=ColumnTest(column))):
-            return column
-    return None
+    for found in (each for table in plan.tables for each in transitions(plan, table)):
+        if found.rule.corrects:
+            names = ", ".join(sorted(column.name for column in found.lagging))
+            cause = f"an update is refused if this stamp has read {names} before it was corrected"
+            hint = f'Compute it here, as the rule "{found.sources[0].id}" does.'
+            yield found.rule.rule, Doubt(cause, hint)
 
 
 def _repeats_a_call(expr: Expr) -> bool:

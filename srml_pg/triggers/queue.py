@@ -19,6 +19,7 @@ from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
+from srml_pg.plan.transitions import transitions
 from srml_pg.triggers.locks import call
 from srml_pg.triggers.objects import digest, trigger_name
 from srml_pg.triggers.plpgsql import Body
@@ -132,7 +133,7 @@ def finish(unit: Unit, body: Body) -> None:
 def has_rows(unit: Unit, table: Table) -> bool:
     """Whether the queue takes rows as they were written, and not only the keys of stored rows."""
     checks = unit.plan.checks_on(table)
-    if unit.plan.warns or postponed(unit.plan, table):
+    if unit.plan.warns or postponed(unit.plan, table) or transitions(unit.plan, table):
         return True
     if table.kind == "p" and any(check.on for check in checks):
         return True

@@ -3,7 +3,17 @@
 from __future__ import annotations
 
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, moves, queue, readers, stamps, verdicts, warn_report
+from srml_pg.plan.transitions import transitions
+from srml_pg.triggers import (
+    corrections,
+    moves,
+    queue,
+    readers,
+    second_verdicts,
+    stamps,
+    verdicts,
+    warn_report,
+)
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.relatives import postponed
@@ -113,6 +123,10 @@ def _on_rows(unit: Unit, body: Body, table: Table) -> None:
             verdicts.collect(
                 body, f"{stamps.late(unit, table)}(NEW.news, NEW.olds, checks, NEW.patient)"
             )
+    for transition in transitions(unit.plan, table):
+        with body.when(f"checks = {second_verdicts.mark(unit, transition)}"):
+            function = second_verdicts.function(unit, transition)
+            verdicts.collect(body, f"{function}(NEW.news, NEW.olds, NOT last)")
     for check in written:
         if check.deferred and not check.local:
             with body.when(f"NEW.stage = 'commit' AND {unit.among(check)}"):

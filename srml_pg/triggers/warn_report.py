@@ -7,7 +7,8 @@ from functools import partial
 
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import log, queue, reports, verdicts
+from srml_pg.plan.transitions import Transition, transitions
+from srml_pg.triggers import log, queue, reports, second_verdicts, verdicts
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.unit import Unit
@@ -84,6 +85,8 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
                 f"suspects := suspects || ARRAY(SELECT {reports.suspect(unit, check)}\n"
                 f"FROM {reports.source(check)}{calls.joins} WHERE {fails});"
             )
+    for transition in transitions(plan, table):
+        _again_at_commit(unit, body, transition)
     # Deferred rules must see the corrections of each statement, though none has been stored.
     replayed = [r for r in plan.corrections if r.table == table and not (r.deferred or r.on)]
     if replayed and any(check.deferred for check in plan.checks):
@@ -100,6 +103,19 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
                 patient="false",
             )
     body.add("RETURN suspects;")
+
+
+def _again_at_commit(unit: Unit, body: Body, transition: Transition) -> None:
+    """The simulation of a statement judges its rows as corrected, but not by deferred rules."""
+    rule, mark = transition.rule, second_verdicts.mark(unit, transition)
+    if not (rule.deferred or rule.corrects) and any(r.deferred for r in transition.sources):
+        with body.when(f"{unit.among(rule)} AND olds IS NOT NULL AND NOT {SERIALIZABLE}"):
+            second_verdicts.ask(unit, body, transition, "news", "olds")
+        with body.when(f"checks = {mark}"):
+            body.add(
+                f"RETURN ARRAY(SELECT {reports.suspect(unit, rule)} FROM {reports.source(rule)}\n"
+                f"WHERE {unit.differ(transition.watched, 'r', 'o')});"
+            )
 
 
 def _log(unit: Unit, body: Body) -> None:

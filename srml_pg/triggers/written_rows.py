@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 from srml_pg.plan.checks import Check
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
+from srml_pg.plan.transitions import transitions
 from srml_pg.sqlgen.qualifier import path_independent
-from srml_pg.triggers import queue, verdicts
+from srml_pg.triggers import queue, second_verdicts, verdicts
 from srml_pg.triggers.changes import Changes, Written
 from srml_pg.triggers.keys import select_list
 from srml_pg.triggers.plpgsql import Body
@@ -35,6 +37,25 @@ def judge(unit: Unit, body: Body, changes: Changes) -> None:
                 " AND ".join(filter(None, [changes.during([event]), in_force(unit, table)]))
             ):
                 judge_event(unit, body, table, written, own, changes=changes)
+    if "update" in changes.events and not unit.plan.warns:
+        _ask_for_second_verdicts(unit, body, changes)
+
+
+def _ask_for_second_verdicts(unit: Unit, body: Body, changes: Changes) -> None:
+    table = changes.table
+    for transition in transitions(unit.plan, table):
+        with body.when(f"TG_OP = 'UPDATE' AND {in_force(unit, table)}"):
+            # A correction is mostly of one row, and need not start a query to be passed over.
+            one_row, may_differ = changes.one_row(), None
+            if one_row:
+                new, old = f"({one_row})", f"({changes.one_row(old=True)})"
+                differs = unit.differ(transition.watched, new, old)
+                may_differ = f"num_nonnulls({one_row}) = 0 OR {differs}"
+            with body.when(may_differ):
+                source, old = _paired(unit, body, table, changes.events["update"])
+                source += f"\nWHERE {unit.differ(transition.watched, 'r', old)}"
+                ask = partial(second_verdicts.ask, unit, body, transition)
+                each_batch(unit, body, table, source, old, ask)
 
 
 def judge_event(

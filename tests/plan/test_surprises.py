@@ -147,21 +147,23 @@ def test_a_stamp_is_told_that_a_total_lags_behind_its_statement(desk):
     assert "public.till.last, which does not yet take in the earlier rows" in warning
 
 
-def test_a_rule_about_a_change_is_warned_of_a_total_in_its_own_row(desk):
-    desk.run("""CREATE TABLE bill (id int PRIMARY KEY, total int NOT NULL, approved bool NOT NULL);
+def test_a_stamp_about_a_change_is_warned_of_a_total_in_its_own_row(desk):
+    desk.run("""CREATE TABLE bill (id int PRIMARY KEY, total int NOT NULL, approved bool NOT NULL,
+                                   paid int);
                 CREATE TABLE item (bill_id int REFERENCES bill, amount int)""")
     desk.run("CREATE INDEX ON item (bill_id)")
     total = rule("bill", "total", target="total", value="sum(item/amount)", mode="correct")
-    for check in (
-        "OLD.approved or sum(item/amount) <= 9",
-        "not(OLD.approved) or total = OLD.total",
-        "not(approved) or total <= 9",
-    ):
-        desk.load(total, rule("bill", "limit", check=check, on="update"))
-    assert desk.notices == []
+
+    def stamp(value):
+        return rule("bill", "paid", target="paid", value=value, mode="correct", on="update")
+
     desk.load(total, rule("bill", "limit", check="OLD.approved or total <= 9", on="update"))
+    desk.load(total, stamp("if (OLD.approved) then OLD.paid else sum(item/amount)"))
+    desk.load(total, stamp("if (total = OLD.total) then OLD.paid else total"))
+    assert desk.notices == []
+    desk.load(total, stamp("if (OLD.approved) then OLD.paid else total"))
     (warning,) = desk.notices
-    assert "it may see total out of date, or as the writer gave it" in warning
+    assert "refused if this stamp has read total before it was corrected" in warning
 
 
 def test_a_compiled_script_warns_as_it_is_applied(t):

@@ -1,0 +1,162 @@
+"""A rule about one change holds for the row as corrected, whenever that correction comes."""
+
+import psycopg
+import pytest
+
+from tests.forms import rule, rule_file
+from tests.triggers.interleaving import LEVELS, Writer
+
+
+def correct(root, target, value, **options):
+    return rule(root, target, target=target, value=value, mode="correct", **options)
+
+
+def limit(column="total", **options):
+    check = f"$old/approved or not(approved) or {column} <= 1000"
+    return rule("bill", "limit", check=check, on="update", **options)
+
+
+def refused_by(site, sql):
+    try:
+        site.conn.execute(sql)
+    except psycopg.errors.CheckViolation as error:
+        return error.diag.constraint_name
+    return None
+
+
+TOTAL = correct("bill", "total", "sum(item/amount)")
+LATE_TOTAL = correct("bill", "total", "sum(item/amount)", deferred="true")
+PAID = correct("bill", "paid", "if ($old/approved) then $old/paid else total", on="update")
+APPROVE = "UPDATE bill SET approved = true"
+ADD = "INSERT INTO item (bill_id, amount) VALUES (1, {})"
+IDLE = "WITH x AS (DELETE FROM item WHERE false RETURNING 1)"
+
+# Each way in which the approval comes before its total is right.
+WAYS = {
+    "deferred": (LATE_TOTAL, f"{ADD}; {APPROVE}"),
+    "immediate": (LATE_TOTAL, f"{ADD}; {APPROVE}; SET CONSTRAINTS ALL IMMEDIATE"),
+    "one statement": (TOTAL, f"WITH x AS ({ADD} RETURNING 1) {APPROVE} FROM x"),
+    "given": (TOTAL, f"{ADD}; {IDLE} {APPROVE}, total = 1 WHERE NOT EXISTS (TABLE x)"),
+    "in a trigger": (TOTAL, f"{ADD}; INSERT INTO request DEFAULT VALUES"),
+}
+
+
+@pytest.fixture
+def bills(site):
+    site.run(f"""
+        CREATE TABLE bill (id int PRIMARY KEY, up int REFERENCES bill, own int DEFAULT 0,
+            total int, gross int, copy int GENERATED ALWAYS AS (total) STORED,
+            approved bool NOT NULL DEFAULT false, paid int);
+        CREATE TABLE item (id serial PRIMARY KEY, bill_id int REFERENCES bill, amount int);
+        INSERT INTO bill (id, total, gross) VALUES (1, 0, 0), (2, 0, 0);
+        CREATE TABLE request ();
+        CREATE FUNCTION approve() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN {APPROVE}, total = 1; RETURN NULL; END';
+        CREATE TRIGGER approve AFTER INSERT ON request EXECUTE FUNCTION approve()""")
+    return site
+
+
+@pytest.mark.parametrize(("total", "writes"), WAYS.values(), ids=WAYS)
+def test_a_limit_holds_for_the_corrected_total(bills, total, writes):
+    bills.load(total, limit())
+    assert refused_by(bills, writes.format(1001)) == "limit"
+    assert refused_by(bills, writes.format(1000)) is None
+    assert bills.rows("SELECT total, approved FROM bill ORDER BY id") == [(1000, True), (0, True)]
+    assert refused_by(bills, ADD.format(1)) is None
+
+
+@pytest.mark.parametrize("check", [limit("gross"), limit("copy"), limit(deferred="true")])
+def test_so_does_a_deferred_limit_and_one_on_what_follows_from_the_total(bills, check):
+    bills.load(LATE_TOTAL, correct("bill", "gross", "total + 0"), check)
+    assert refused_by(bills, f"{ADD.format(1001)}; {APPROVE} WHERE id = 1") == "limit"
+    assert refused_by(bills, f"{ADD.format(1000)}; {APPROVE} WHERE id = 1") is None
+
+
+def test_a_row_may_be_deleted_meanwhile_but_cannot_hide_under_another_key(bills):
+    bills.run("""ALTER TABLE item DROP CONSTRAINT item_bill_id_fkey,
+                 ADD FOREIGN KEY (bill_id) REFERENCES bill ON UPDATE CASCADE ON DELETE CASCADE""")
+    bills.load(LATE_TOTAL, limit())
+    writes = f"{ADD.format(1001)}; {APPROVE}"
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="has lost its key"):
+        bills.run(f"{writes}; UPDATE bill SET id = 3 WHERE id = 1")
+    assert refused_by(bills, f"{writes}; DELETE FROM bill WHERE id = 1") is None
+
+
+@pytest.mark.parametrize("site", ["extension"], indirect=True)
+@pytest.mark.parametrize(("total", "writes"), WAYS.values(), ids=WAYS)
+def test_warn_mode_says_the_same(bills, total, writes):
+    store = "INSERT INTO srml.rulesets (name, xsd, enforcement) VALUES ('trial', %s, 'warn')"
+    bills.conn.execute(store, [rule_file(total, limit())])
+    warned = "SELECT count(*) > 0 FROM srml.log WHERE rule = 'limit'"
+    bills.run(writes.format(1000))
+    assert not bills.value(warned)
+    bills.run("DELETE FROM item; UPDATE bill SET approved = false, total = 0")
+    bills.run(writes.format(1001))
+    assert bills.value(warned)
+
+
+def test_a_total_in_a_tree_is_not_the_writers_to_give(bills):
+    bills.load(correct("bill", "total", "own + sum(child::bill/total)"), limit())
+    bills.run("UPDATE bill SET up = 1, own = 1001 WHERE id = 2")
+    assert refused_by(bills, f"{APPROVE}, total = 1 WHERE id = 1") == "limit"
+    assert refused_by(bills, "UPDATE bill SET approved = true, own = own / 1001, total = 7") is None
+
+
+def test_a_writer_gains_nothing_by_having_the_verdict_come_first(bills):
+    bills.load(TOTAL, limit())
+    bills.run(ADD.format(1001))
+    word = bills.value("""SELECT left(encode(tgargs, 'escape'), 10) FROM pg_trigger
+        WHERE tgrelid = 'item'::regclass AND tgname ~ 'srml_begin'""")
+    verdicts = bills.value("""
+        SELECT string_agg(format('%s.%I', connamespace::regnamespace, conname), ', ')
+        FROM pg_constraint WHERE conname ~ 'srml_verdict'""")
+    delayed = f"SET LOCAL srml.under_way = '{word}INSERT'; {APPROVE}, total = 1"
+    assert refused_by(bills, f"{delayed}; SET CONSTRAINTS {verdicts} IMMEDIATE") == "limit"
+
+
+@pytest.mark.parametrize(("total", "writes"), WAYS.values(), ids=WAYS)
+def test_a_stamp_of_a_wrong_total_is_not_committed(bills, total, writes):
+    bills.load(total, PAID)
+    assert refused_by(bills, writes.format(500)) == "paid"
+    bills.run(ADD.format(500))
+    bills.run(APPROVE)
+    bills.run(ADD.format(1))
+    assert bills.rows("SELECT total, paid FROM bill WHERE id = 1") == [(501, 500)]
+
+
+def test_a_stamp_that_marks_changes_of_the_total_is_left_to_its_correction(bills):
+    changed = "if (total = $old/total and approved = $old/approved) then $old/paid else total"
+    bills.load(LATE_TOTAL, correct("bill", "paid", changed, on="update"))
+    assert refused_by(bills, f"{ADD.format(5)}; {APPROVE}") is None
+    assert bills.value("SELECT paid FROM bill WHERE id = 1") == 5
+
+
+@pytest.fixture
+def purse(site):
+    site.run("""
+        CREATE TABLE purse (id int PRIMARY KEY);
+        CREATE TABLE move (id int PRIMARY KEY, purse_id int REFERENCES purse, amount int,
+                           done bool, rest int);
+        INSERT INTO purse VALUES (1)""")
+    site.load(
+        correct("move", "rest", "sum(../move[done]/amount)"),
+        rule("move", "covered", check="$old/done or not(done) or rest >= 0", on="update"),
+    )
+    site.run("INSERT INTO move VALUES (1, 1, 100, true), (2, 1, -80, false), (3, 1, -80, false)")
+    return site
+
+
+def test_two_withdrawals_that_are_each_covered_alone_do_not_both_pass(purse):
+    assert refused_by(purse, "UPDATE move SET done = true") == "covered"
+    assert refused_by(purse, "UPDATE move SET done = true WHERE id = 2") is None
+    assert refused_by(purse, "UPDATE move SET done = true, rest = 0 WHERE id = 3") == "covered"
+
+
+@pytest.mark.parametrize("level", LEVELS)
+def test_nor_do_they_in_a_race(purse, level):
+    first, second = Writer(purse, level), Writer(purse, level)
+    first.run("UPDATE move SET done = true WHERE id = 2")
+    second.run("UPDATE move SET done = true WHERE id = 3")
+    assert first.commit() is None
+    assert second.commit() == ("23514" if level == "RC" else "40001")
+    assert purse.value("SELECT min(rest) FROM move") == 20
