@@ -80,7 +80,7 @@ def bind(
     fields = _fields(name, definition.schema, mapping) if definition.schema else ()
     checks = (*fields, *rules)
     plan = Plan(checks)
-    doubts += (*_stale_stamps(plan), *_stale_on_update(plan))
+    doubts += (*_stale_stamps(plan), *_stale_on_update(plan), *_stale_until_commit(plan))
     for table, columns in plan.columns.items():
         for column in columns:
             if "\n" in column.name or "\r" in column.name:
@@ -164,6 +164,17 @@ def _stale_on_update(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
             cause = f"an update is refused if this stamp has read {names} before it was corrected"
             hint = f'Compute it here, as the rule "{found.sources[0].id}" does.'
             yield found.rule.rule, Doubt(cause, hint)
+
+
+def _stale_until_commit(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
+    for check in plan.checks:
+        if isinstance(check, BoundRule) and check.on and not check.deferred:
+            for total in plan.totals_in_relatives(check):
+                if total.deferred and total.target:
+                    name = f"{total.table.label}.{total.target.name}"
+                    cause = f"it relies on {name}, which is not corrected until the commit"
+                    remedy = "" if check.corrects else ", or defer this rule too"
+                    yield check.rule, Doubt(cause, f"Read the rows themselves{remedy}.")
 
 
 def _repeats_a_call(expr: Expr) -> bool:

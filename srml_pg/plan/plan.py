@@ -76,6 +76,19 @@ class Plan:
         found = {rule for writer in self.writers(reader) for rule in self._feeding[writer]}
         return [rule for rule in self.corrections if rule in found]
 
+    def totals_in_relatives(self, reader: Check) -> list[BoundRule]:
+        """The corrections by UPDATE on which what `reader` reads of other rows depends."""
+        read = {
+            (reader.table_at(walk), name)
+            for walk, columns in reader.reads.items()
+            if walk
+            for column in columns
+            for name in (column.name, *column.inputs)
+        }
+        writers = (w for w in self.writers(reader) if w.target and (w.table, w.target.name) in read)
+        found = {rule for writer in writers for rule in self._feeding[writer]}
+        return [rule for rule in self.corrections if rule in found and by_update(rule)]
+
     def writers(self, reader: Check) -> list[BoundRule]:
         """The corrections whose targets `reader` reads."""
         return self._writers[reader]

@@ -118,6 +118,7 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
     body.declare("violations", "jsonb[]")
     for check in (check for check in checks if not check.local):
         with body.when(unit.among(check)):
+            _wait_for_totals(unit, body, check)
             open_tables(body, [check])
     body.add(f"violations := {found};")
     early = {
@@ -146,6 +147,18 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
             still_stored(unit, body, table)
             body.add(f"RETURN {found};")
     body.add("RETURN violations;")
+
+
+def _wait_for_totals(unit: Unit, body: Body, check: Check) -> None:
+    """Nothing wakes a rule with `on` again. So not even a pass can stand while a total that it has
+    read is still to be corrected."""
+    due = [r for r in unit.plan.totals_in_relatives(check) if check.deferred or not r.deferred]
+    if due:
+        lags = "true" if check.deferred else queue.correction_must_wait(unit, due)
+        with body.when(f"may_wait AND {lags}"):
+            own = unit.numbers([check])
+            queue.add(unit, body, check.table, "verdict", own, rows="news, olds", patient="true")
+            body.add(f"checks := array_remove(checks, {unit.plan.number(check)});")
 
 
 def _has_early_row(unit: Unit, check: Check) -> str | None:

@@ -166,6 +166,19 @@ def test_a_stamp_about_a_change_is_warned_of_a_total_in_its_own_row(desk):
     assert "refused if this stamp has read total before it was corrected" in warning
 
 
+def test_a_rule_with_on_is_warned_of_a_deferred_total(desk):
+    desk.run("""CREATE TABLE bill (id int PRIMARY KEY, total int NOT NULL);
+                CREATE TABLE item (bill_id int NOT NULL REFERENCES bill, amount int)""")
+    desk.run("CREATE INDEX ON item (bill_id)")
+    summed = {"target": "total", "value": "sum(item/amount)", "mode": "correct"}
+    total = rule("bill", "total", **summed, deferred="true")
+    desk.load(total, rule("item", "cap", check="../total < 9", on="insert", deferred="true"))
+    assert desk.notices == []
+    desk.load(total, rule("item", "cap", check="../total < 9", on="insert"))
+    (warning,) = desk.notices
+    assert "public.bill.total, which is not corrected until the commit" in warning
+
+
 def test_a_compiled_script_warns_as_it_is_applied(t):
     script = compile_script(t.conn, "rules", read_definition(rule_file(assertion("not(up)"))))
     assert "-- WARNING: " in script

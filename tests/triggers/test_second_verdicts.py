@@ -1,4 +1,4 @@
-"""A rule about one change holds for the row as corrected, whenever that correction comes."""
+"""A rule with `on` holds for totals as corrected, whenever that correction comes."""
 
 import psycopg
 import pytest
@@ -160,3 +160,44 @@ def test_nor_do_they_in_a_race(purse, level):
     assert first.commit() is None
     assert second.commit() == ("23514" if level == "RC" else "40001")
     assert purse.value("SELECT min(rest) FROM move") == 20
+
+
+# A total in another row
+
+
+@pytest.fixture
+def accounts(site):
+    site.run("""
+        CREATE TABLE bank (id int PRIMARY KEY, funds int);
+        CREATE TABLE account (id int PRIMARY KEY, bank_id int REFERENCES bank, balance int,
+                              fee int);
+        CREATE TABLE entry (id int PRIMARY KEY, account_id int REFERENCES account, amount int);
+        INSERT INTO bank VALUES (1, 100);
+        INSERT INTO account VALUES (1, 1, 100);
+        INSERT INTO entry VALUES (1, 1, 100), (2, 1, 0);
+        CREATE FUNCTION charge() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN UPDATE entry SET amount = NEW.fee WHERE id = 2; RETURN NULL; END';
+        CREATE TRIGGER charge AFTER UPDATE OF fee ON account FOR EACH ROW EXECUTE FUNCTION charge()
+        """)
+    return site
+
+
+WITHDRAWALS = {
+    "plain": "UPDATE entry SET amount = {} WHERE id = 2",
+    "upsert": "INSERT INTO entry VALUES (2, 1, 0) ON CONFLICT (id) DO UPDATE SET amount = {}",
+    "in a trigger": "UPDATE account SET fee = {}",
+    "given": "WITH x AS (UPDATE account SET balance = 999) UPDATE entry SET amount = {}"
+    " WHERE id = 2",
+}
+
+
+@pytest.mark.parametrize("write", WITHDRAWALS.values(), ids=WITHDRAWALS)
+@pytest.mark.parametrize("options", [{}, {"deferred": "true"}], ids=["at once", "deferred"])
+def test_a_rule_with_on_waits_for_the_totals_that_it_reads(accounts, write, options):
+    accounts.load(
+        correct("account", "balance", "sum(entry/amount)", **options),
+        correct("bank", "funds", "sum(account/balance)", **options),
+        rule("entry", "covered", check="../parent::bank/funds >= 0", on="update", **options),
+    )
+    assert refused_by(accounts, write.format(-101)) == "covered"
+    assert refused_by(accounts, write.format(-100)) is None
