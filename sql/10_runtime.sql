@@ -84,6 +84,16 @@ $$;
 COMMENT ON FUNCTION srml._require_fresh IS
     'Raises 40001 if any transaction has committed since the snapshot, unless the table is empty';
 
+-- It removes the word once, since a statement around this one may have the same. If the word is
+-- missing, a writer has changed the setting, and all of it is dropped.
+CREATE OR REPLACE FUNCTION srml._end(word text, event text) RETURNS text
+LANGUAGE sql
+AS $$
+    SELECT set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING ''
+        FROM nullif(strpos(current_setting('srml.under_way', true), word || event), 0) FOR length(word) + length(event)), true)
+$$;
+COMMENT ON FUNCTION srml._end IS 'Notes that a statement is no longer under way';
+
 CREATE OR REPLACE FUNCTION srml._is_unfinished(pattern text) RETURNS boolean
 LANGUAGE sql STABLE
 AS $$
@@ -105,9 +115,7 @@ RETURNS integer
 LANGUAGE plpgsql
 AS $$
 BEGIN
-    IF stage = 'commit' THEN
-        PERFORM srml._count_deferred(1);
-    ELSE
+    IF stage <> 'commit' THEN
         EXECUTE format('SET CONSTRAINTS %I.%I DEFERRED', schema, trigger_name);
         PERFORM set_config('srml.queued', (
             coalesce(nullif(current_setting('srml.queued', true), ''), '{}')::jsonb
@@ -225,91 +233,81 @@ END
 $$;
 COMMENT ON FUNCTION srml._shown IS 'A violation as in DETAIL, less what the role may not read';
 
-CREATE OR REPLACE FUNCTION srml._quoted(label text, value text) RETURNS text
-LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp
-AS $$
-    SELECT concat(label, '=[', regexp_replace(left(coalesce(value, 'NULL'), 500), '[[:cntrl:]]', ' ', 'g'),
-                  CASE WHEN length(value) > 500 THEN '...' END, ']')
-$$;
-COMMENT ON FUNCTION srml._quoted IS 'One part of an error''s line, kept short and on that line';
+-- An earlier release's has a second parameter with a default, which would make each call ambiguous.
+DROP FUNCTION IF EXISTS srml._refuse(jsonb[], boolean);
 
-CREATE OR REPLACE FUNCTION srml._refuse(violations jsonb[], only_warn boolean DEFAULT false)
-RETURNS void
+CREATE OR REPLACE FUNCTION srml._refuse(violations jsonb[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
 AS $$
 DECLARE
-    violation jsonb;
-    shown jsonb;
-    first jsonb;
-    lines text[] := '{}';
-    details jsonb := '[]';
-    nulls text[] := '{}';
-    hidden boolean := false;
-    message text;
-    detail text;
-    hint text;
+    error record;
 BEGIN
-    FOR violation IN
-        SELECT v FROM unnest(violations) WITH ORDINALITY AS u(v, n)
-        ORDER BY (v ->> 'rank')::integer, n LIMIT 100
-    LOOP
-        first := coalesce(first, violation);
-        shown := srml._shown(violation, srml._writer());
-        details := details || (shown - 'withheld');
-        hidden := hidden OR shown -> 'withheld' <> '[]';
-        IF violation ->> 'absent' IS NOT NULL AND NOT shown -> 'withheld' ? 'expected' THEN
-            nulls := nulls || string_to_array(violation ->> 'absent', ', ');
-        END IF;
-        lines := lines || concat_ws('. ',
-            CASE violation ->> 'action' WHEN 'would correct' THEN 'Would correct: '
-                                        ELSE 'Validation Error: ' END
-                || srml._quoted('Message', concat(
-                    -- An XSD type's message does not say which column it is about.
-                    CASE WHEN NOT violation ? 'plain' THEN (shown ->> 'target') || ': ' END,
-                    shown ->> 'message')),
-            CASE WHEN shown ->> 'found' IS NOT NULL
-                   OR violation -> 'compares' = 'true' AND NOT shown -> 'withheld' ? 'found'
-                THEN srml._quoted('Found', shown ->> 'found') END,
-            CASE WHEN violation -> 'compares' = 'true' AND violation ->> 'cause' IS NULL
-                  AND NOT shown -> 'withheld' ? 'expected'
-                THEN srml._quoted('Expecting', shown ->> 'expected') END);
-    END LOOP;
-    hint := concat_ws(' ',
-        (SELECT 'The rule read NULL in ' || string_agg(DISTINCT n, ', ') || '. Unlike in a CHECK, a '
-                'comparison with NULL is false; empty() and coalesce() test for it.'
-         FROM unnest(nulls) AS n),
-        first ->> 'hint',
-        CASE WHEN hidden THEN 'Values that you may not read are withheld.' END,
-        CASE WHEN cardinality(lines) > 10 THEN 'More violations are in DETAIL, up to 100.' END);
-    message := array_to_string(lines[:10], E'\n');
-    detail := details;
+    WITH listed AS (
+        SELECT v, shown, shown -> 'withheld' AS withheld, row_number() OVER () AS n
+        FROM (SELECT v FROM unnest(violations) WITH ORDINALITY AS u(v, n) ORDER BY v -> 'rank', n LIMIT 100) AS u,
+            srml._shown(v, srml._writer()) AS shown
+    ), lines AS (
+        SELECT n, string_agg(concat(label, '=[', regexp_replace(left(coalesce(value, 'NULL'), 500), '[[:cntrl:]]', ' ', 'g'),
+            CASE WHEN length(value) > 500 THEN '...' END, ']'), '. ' ORDER BY place) AS line
+        FROM listed, LATERAL (VALUES
+            (1, CASE v ->> 'action' WHEN 'would correct' THEN 'Would correct' ELSE 'Validation Error' END || ': Message',
+                -- An XSD type's message does not say which column it is about.
+                concat(CASE WHEN NOT v ? 'plain' THEN (v ->> 'target') || ': ' END, shown ->> 'message'), true),
+            (2, 'Found', shown ->> 'found', v -> 'compares' = 'true' AND NOT withheld ? 'found' OR shown ->> 'found' IS NOT NULL),
+            (3, 'Expecting', shown ->> 'expected', v -> 'compares' = 'true' AND NOT withheld ? 'expected' AND v ->> 'cause' IS NULL)
+        ) AS part(place, label, value, applies)
+        WHERE applies AND n <= 10 GROUP BY n)
+    SELECT v ->> 'schema' AS schema, v ->> 'table' AS table, v ->> 'rule' AS rule, v ->> 'target' AS target,
+        (SELECT string_agg(line, E'\n' ORDER BY n) FROM lines) AS message,
+        (SELECT jsonb_agg(shown - 'withheld' ORDER BY n) FROM listed) AS detail,
+        concat_ws(' ',
+            (SELECT 'The rule read NULL in ' || string_agg(DISTINCT absent, ', ')
+                || '. Unlike in a CHECK, a comparison with NULL is false; empty() and coalesce() test for it.'
+             FROM listed, string_to_table(v ->> 'absent', ', ') AS absent WHERE NOT withheld ? 'expected'),
+            v ->> 'hint',
+            (SELECT 'Values that you may not read are withheld.' FROM listed WHERE withheld <> '[]' LIMIT 1),
+            (SELECT 'More violations are in DETAIL, up to 100.' FROM listed WHERE n = 11)) AS hint
+    INTO error FROM listed WHERE n = 1;
     BEGIN
-        PERFORM convert_to(concat(message, detail, hint), pg_client_encoding());
+        PERFORM convert_to(error::text, pg_client_encoding());
     EXCEPTION WHEN untranslatable_character THEN  -- Or the client would get that error instead.
-        message := regexp_replace(message, '[^[:ascii:]]', '?', 'g');
-        detail := regexp_replace(detail, '[^[:ascii:]]', '?', 'g');
-        hint := regexp_replace(hint, '[^[:ascii:]]', '?', 'g');
-        first := regexp_replace(first::text, '[^[:ascii:]]', '?', 'g');
+        error := jsonb_populate_record(error, regexp_replace(to_jsonb(error)::text, '[^[:ascii:]]', '?', 'g')::jsonb);
     END;
-    IF only_warn THEN
-        RAISE WARNING USING ERRCODE = '01000', MESSAGE = message, DETAIL = detail,
-            SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule',
-            COLUMN = coalesce(first ->> 'target', ''),
-            HINT = concat_ws(' ', 'The write was not changed or refused.', nullif(hint, ''));
     -- RAISE takes no NULL option, and clients would show an empty one.
-    ELSIF hint <> '' AND first ->> 'target' IS NOT NULL THEN
-        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', COLUMN = first ->> 'target', HINT = hint;
-    ELSIF hint <> '' THEN
-        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', HINT = hint;
-    ELSIF first ->> 'target' IS NOT NULL THEN
-        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', COLUMN = first ->> 'target';
-    ELSE
-        RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-            TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule';
+    IF error.hint = '' AND error.target IS NULL THEN
+        RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+            SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule;
+    ELSIF error.hint = '' THEN
+        RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+            SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule, COLUMN = error.target;
+    ELSIF error.target IS NULL THEN
+        RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+            SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule, HINT = error.hint;
     END IF;
+    RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+        SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule, COLUMN = error.target, HINT = error.hint;
 END
 $$;
-COMMENT ON FUNCTION srml._refuse IS 'Raises violations as one error, or as one warning';
+COMMENT ON FUNCTION srml._refuse IS 'Raises violations as one error';
+
+CREATE OR REPLACE FUNCTION srml._warn(violations jsonb[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    detail text;
+    hint text;
+    schema text;
+    relation text;
+    rule text;
+    target text;
+BEGIN
+    PERFORM srml._refuse(violations);
+EXCEPTION WHEN check_violation THEN
+    GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL, hint = PG_EXCEPTION_HINT,
+        schema = SCHEMA_NAME, relation = TABLE_NAME, rule = CONSTRAINT_NAME, target = COLUMN_NAME;
+    RAISE WARNING USING ERRCODE = '01000', MESSAGE = SQLERRM, DETAIL = detail,
+        SCHEMA = schema, TABLE = relation, CONSTRAINT = rule, COLUMN = target,
+        HINT = concat_ws(' ', 'The write was not changed or refused.', nullif(hint, ''));
+END
+$$;
+COMMENT ON FUNCTION srml._warn IS 'Gives the error for these violations as a warning';

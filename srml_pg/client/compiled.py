@@ -209,7 +209,7 @@ def _add_runtime(unit: Unit) -> None:
             re.sub(r"(?<!')srml\._?(\w+)", lambda m: form.helper(m[1]), t) for t in (head, body)
         )
         body = wrapped(re.sub(r"(?m)^(?: {4})+", lambda m: "\t" * (len(m[0]) // 4), body))
-        create, note = wrapped(head) + dollar_quoted(body), note.replace("''", "'")
+        create, note = wrapped(head) + dollar_quoted(body, "$$"), note.replace("''", "'")
         helpers[name] = Generated("FUNCTION", form.helpers + name, create, note, "public", body)
     used = {"refuse", "suspend", "resume"} if any(c.on for c in unit.plan.checks) else {"refuse"}
     callers = [made.create for made in objects.generated] + [t.call for t in objects.triggers]

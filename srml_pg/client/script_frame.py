@@ -191,4 +191,4 @@ def _oids(schemas: Sequence[str]) -> str:
 
 
 def _block(body: str) -> str:
-    return f"DO {dollar_quoted(wrapped(body))}"
+    return f"DO {dollar_quoted(wrapped(body), '$$')}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 
 def identifier(name: str) -> str:
     quoted = name.replace('"', '""')
@@ -13,7 +15,10 @@ def identifier(name: str) -> str:
 
 def regclass(schema: str, name: str) -> str:
     """A table's name as the type regclass reads it, which knows no Unicode escapes."""
-    return ".".join('"' + part.replace('"', '""') + '"' for part in (schema, name))
+    return ".".join(
+        part if re.fullmatch("[a-z_][a-z0-9_]*", part) else '"' + part.replace('"', '""') + '"'
+        for part in (schema, name)
+    )
 
 
 def literal(text: str | None) -> str:
@@ -27,9 +32,8 @@ def literal(text: str | None) -> str:
     return "E'" + quoted.replace("\\", "\\\\").replace("\n", "\\n").replace("\r", "\\r") + "'"
 
 
-def dollar_quoted(body: str) -> str:
+def dollar_quoted(body: str, tag: str = "$srml$") -> str:
     """`body` between dollar quotes that it cannot close."""
-    tag = "$srml$"
     while tag in body + "$":
         tag = tag[:-1] + "_$"
     return tag + body + tag

@@ -17,7 +17,7 @@ from srml_pg.plan.tables import Column, Table
 from srml_pg.rows.minidom import Shape
 from srml_pg.sqlgen import checks as sql_checks
 from srml_pg.sqlgen import columns as sql_columns
-from srml_pg.sqlgen.logic import Unsupported
+from srml_pg.sqlgen.logic import Unsupported, as_text
 from srml_pg.sqlgen.query import Query
 
 BATCH = 1000
@@ -130,9 +130,9 @@ class Verdicts:
         """A violation as jsonb, given SQL for its texts."""
         fixed = json.dumps(violations.template(self._plan, check, instance), sort_keys=True)
         given = {name: sql for name, sql in values.items() if sql != "NULL::text"}
-        pairs = "".join(f",\n   '{name}', ({sql})::text" for name, sql in given.items())
+        pairs = "".join(f", '{name}', {as_text(sql)}" for name, sql in given.items())
         key = self.key(check.table, alias)
-        return f"{literal(fixed)}::jsonb\n || jsonb_build_object('key', {key}{pairs})"
+        return f"{literal(fixed)}::jsonb\n  || jsonb_build_object('key', {key}{pairs})"
 
     def _obstacle(self, check: Check) -> str | None:
         if self._plan.warns and check.volatile:

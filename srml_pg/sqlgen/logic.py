@@ -78,6 +78,8 @@ def case(arms: Iterable[tuple[str, str]], otherwise: str = NULL) -> str:
     if not kept:
         return otherwise
     body = " ".join(f"WHEN {condition} THEN {result}" for condition, result in kept)
+    if otherwise.startswith("CASE WHEN ") and otherwise.endswith(" END"):
+        return f"CASE {body} {otherwise.removeprefix('CASE ')}"
     return f"CASE {body} END" if otherwise == NULL else f"CASE {body} ELSE {otherwise} END"
 
 
@@ -117,6 +119,10 @@ def number(value: Decimal | int) -> str:
     else:
         text = format(Decimal(f"{mantissa}e{exponent}"), "f")
     return f"(-{text})" if sign else text
+
+
+def as_text(sql: str) -> str:
+    return sql if sql.endswith("::text") else f"{sql}::text"
 
 
 def by_code_point(text: str) -> str:

@@ -131,7 +131,7 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
     def judge_unsettled(rules: list[BoundRule], unsettled: Callable[[Table], str | None]) -> None:
         for table, keys, group in _by_keys(rules, woken):
             with body.when_still(" AND ".join(filter(None, [unsettled(table), keys.present]))):
-                _judge(unit, body, table, keys, group)
+                verdicts.judge(unit, body, table, keys.sql, unit.numbers(group))
 
     for table in tables:
         own = [rule for rule in correcting if rule.table == table]
@@ -140,15 +140,18 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
         quick = _if_written_row_passes(unit, own, woken)
         # The corrections of an earlier table may have changed the totals since they were read.
         sources = {source.table for rule in own for source in unit.plan.feeding(rule)}
-        if (held := _held(own, woken)) and sources.isdisjoint(tables[: tables.index(table)]):
-            when = {
-                r: "true" if woken[r].keys == keys else f"({woken[r].keys.present})" for r in own
-            }
-            quick = corrections.on_held_row(unit, held, keys.sql, when)
-        correct = corrections.call(unit, table, keys.sql, checks, locked=locked, may_wait="true")
-        if quick:
-            correct = f"coalesce({quick},\n  {correct})"
         with body.when_still(keys.present):
+            if (held := _held(own, woken)) and sources.isdisjoint(tables[: tables.index(table)]):
+                when = {
+                    r: "true" if woken[r].keys == keys else f"({woken[r].keys.present})"
+                    for r in own
+                }
+                quick = corrections.on_held_row(unit, body, held, keys.sql, when)
+            correct = corrections.call(
+                unit, table, keys.sql, checks, locked=locked, may_wait="true"
+            )
+            if quick:
+                correct = f"coalesce({quick},\n  {correct})"
             if at_once:
                 with body.when(f"NOT {correct}"):
                     judge_unsettled(own, lambda _: None)
@@ -171,7 +174,7 @@ def _settle(unit: Unit, body: Body, spread: Spread, woken: dict[Check, Woken]) -
         if held := _held(group, woken):
             quick = one_parent.held_row_passes(unit, held, group)
         with body.when_still(keys.present), body.when(quick and f"{quick} IS NOT TRUE"):
-            _judge(unit, body, table, keys, group)
+            verdicts.judge(unit, body, table, keys.sql, unit.numbers(group))
 
 
 def _held(checks: Sequence[Check], woken: dict[Check, Woken]) -> str | None:
@@ -191,11 +194,6 @@ def _if_written_row_passes(
 
 def _settled(unit: Unit, body: Body, table: Table) -> str:
     return body.declare(f"settled_{unit.plan.tables.index(table) + 1}", "bool")
-
-
-def _judge(unit: Unit, body: Body, table: Table, keys: Keys, checks: list[Check]) -> None:
-    function = verdicts.by_keys(unit, table)
-    verdicts.collect(body, f"{function}({keys.sql}, {unit.numbers(checks)}, true, true)")
 
 
 def _by_keys(

@@ -12,7 +12,7 @@ from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import by_name, by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
-from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of, case, infix, untrue
+from srml_pg.sqlgen.logic import all_of, any_of, case, untrue
 from srml_pg.triggers import locks, log, one_parent, queue, totals
 from srml_pg.triggers.keys import Keys, select_list
 from srml_pg.triggers.objects import SAFE_PATH
@@ -45,24 +45,33 @@ def call(
     It gives whether every row was right or has been changed. A changed row needs no verdict here,
     because the UPDATE's own triggers take it through all the steps again.
     """
-    parameters = (
-        f"keys {unit.identity(table).sql}[], checks int4[], locked bool, may_wait bool, patient"
-        " bool"
+    key = f"{unit.identity(table).sql}[]"
+    parameters = unit.declared(
+        table, keys=key, checks="int4[]", locked="bool", may_wait="bool", patient="bool"
     )
-    arguments = [keys, checks, str(locked).lower(), may_wait, patient]
+    given = unit.given(
+        table,
+        keys=keys,
+        checks=checks,
+        locked=str(locked).lower(),
+        may_wait=may_wait,
+        patient=patient,
+    )
     note, write = f"Corrects stored rows of {table.label}", partial(_write, unit, table)
     function = unit.objects.step(table, "correct", f"({parameters}) RETURNS bool", note, write)
-    return f"{function}({', '.join(arguments)})"
+    return f"{function}({given})"
 
 
-def on_held_row(unit: Unit, held: str, keys: str, woken: dict[BoundRule, str]) -> str | None:
+def on_held_row(
+    unit: Unit, body: Body, held: str, keys: str, woken: dict[BoundRule, str]
+) -> str | None:
     """`call` with no query but the UPDATE, for the one row that was read as it was locked.
     `woken` has the condition under which each rule applies.
 
     The SQL gives NULL where it cannot serve: while a statement is under way, for which the
     correction might have to wait, or if the row has been written since.
     """
-    rules, calls = list(woken), one_parent.calls_on(unit, held)
+    rules, calls = list(woken), one_parent.calls_on(unit, held, body)
     if any(log.is_logged(unit, rule) for rule in rules):
         return None
     found = [calls.correction(rule) for rule in rules]
@@ -70,18 +79,11 @@ def on_held_row(unit: Unit, held: str, keys: str, woken: dict[BoundRule, str]) -
     needed = [all_of(woken[rule], sql.needed) for rule, sql in zip(rules, found, strict=True)]
     values = [sql.value for sql in found]
     row = _corrected(unit, f"({held}.r)", rules, needed if rules[1:] else ["true"], values)
-    correctable = all_of(*map(any_of, right, needed))
-    if len(rules) == len(rules[0].rule.instances) == 1 and needed[0] != FALSE:
-        correctable = infix(calls.cause(rules[0]), "IS", NULL)  # The same, with less to compute.
-    return case(
-        [
-            (f"{held}.place IS NULL OR {queue.ANY_UNDER_WAY}", NULL),
-            (all_of(*right), "true"),
-            (
-                correctable,
-                _update(unit, rules[0].table).call(keys, f"ARRAY[{row}]", f"{held}.place"),
-            ),
-        ]
+    update = _update(unit, rules[0].table).call(keys, f"ARRAY[{row}]", f"{held}.place")
+    return (
+        f"CASE\n  WHEN {held}.place IS NULL OR {queue.ANY_UNDER_WAY} THEN NULL\n"
+        f"  WHEN {all_of(*right)} THEN true\n"
+        f"  WHEN {all_of(*map(any_of, right, needed))} THEN {update} END"
     )
 
 

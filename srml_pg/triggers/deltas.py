@@ -64,7 +64,7 @@ def earlier_versions(unit: Unit, lock: Lock, keys: Keys) -> str:
     trigger function sees. They matter only if this transaction has had the lock before."""
     given, rows = Keys("keys", keys.type), totals.lock_table(unit, lock)
     one = f"cardinality(keys) = 1 AND {given.names_lock_row('m')}"
-    own = f"SELECT m.version FROM {rows} AS m WHERE {keys.type.same('m', 'k')} AND m.slot = 0"
+    own = f"SELECT m.version FROM {rows} AS m WHERE {keys.type.same('m', 'k')}"
 
     def write(body: Body) -> None:
         body.add(

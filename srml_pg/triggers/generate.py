@@ -46,6 +46,7 @@ def generate(plan: Plan, form: Form) -> Unit:
     for check in plan.checks:
         _require_deferrable(check)
     rule_functions.translate(unit)
+    unit.omitted = {table: queue.needless(unit, table) for table in plan.tables}
     for table in plan.tables:
         if not plan.warns:
             before_row.add_trigger(unit, table)
@@ -106,7 +107,7 @@ def _after_statement(unit: Unit, table: Table) -> None:
     _on_each_level(unit, table, "begin", timing, f"{queue.announcer(unit)}({word})")
 
     def finished(body: Body) -> None:
-        queue.end(body, word)
+        queue.end(unit, body, word)
 
     function = _function_for_statements(unit, table, finished)
     for event in TRANSITIONS:

@@ -95,8 +95,8 @@ class Keys:
         )
 
     def names_lock_row(self, alias: str) -> str:
-        """The condition that `alias` is the first lock row of the one key."""
-        return f"{self.type.same(alias, self.parts)} AND {alias}.slot = 0"
+        """The condition that `alias` is a lock row of the one key."""
+        return self.type.same(alias, self.parts)
 
     @property
     def present(self) -> str:

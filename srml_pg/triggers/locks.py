@@ -119,8 +119,7 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
             f"SELECT FROM {lock.table.sql} AS t WHERE {keys.type.match('t', lock.key)} OFFSET 0"
         )
         only = f"\nWHERE EXISTS ({parent})" if lock.firm and not lock.exclusive else ""
-        slots = "0" if lock.exclusive else _slots(unit, "every_slot")
-        body.add(_mark(unit, lock, keys, slots, only))
+        body.add(_mark(unit, lock, keys, _slots(unit, "every_slot"), only))
         return
     type, names = keys.type, ", ".join(keys.type.names)
     key = ", ".join(f"k.{name}" for name in type.names)
@@ -131,10 +130,10 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     is_earlier = "IN (SELECT unnest(earlier))"
     # A lock row that is new holds its delta for a moment, which `_sum_from_rows` replaces.
     body.add(
-        f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, slot, writer, totals)\n"
-        f"SELECT {key}, 0, pg_current_xact_id(), {delta}\n"
+        f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, writer, totals)\n"
+        f"SELECT {key}, pg_current_xact_id(), {delta}\n"
         f"FROM {keys.source} FULL JOIN unnest((SELECT deltas)) AS d ON {type.same('d', 'k')}"
-        f" GROUP BY {key} ORDER BY {key}\nON CONFLICT ({names}, slot) DO UPDATE "
+        f" GROUP BY {key} ORDER BY {key}\nON CONFLICT ({names}) DO UPDATE "
         + deltas.totals_after(unit, lock, "excluded.totals", "(SELECT deltas)", is_earlier, agrees)
         + ";"
     )
@@ -145,7 +144,7 @@ def _sum_from_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     key = keys.type.joined([f"k.{name}" for name in keys.type.names])
     body.add(
         f"{deltas.from_rows(unit, lock, key)}\n"
-        f"FROM {keys.source} WHERE {keys.type.same('m', 'k')} AND m.slot = 0"
+        f"FROM {keys.source} WHERE {keys.type.same('m', 'k')}"
         " AND (m.version IS NULL OR (m.totals).children IS NULL);"
     )
     with body.when("FOUND"):
@@ -161,11 +160,11 @@ def _slots(unit: Unit, every: str) -> str:
 
 
 def _mark(unit: Unit, lock: Lock, keys: Keys, slots: str, only: str = "") -> str:
-    names = ", ".join(keys.type.names)
+    names, slots = totals.lock_key(unit, lock), f"{slots}, " * (not lock.exclusive)
     return (
-        f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, slot, writer)\n"
-        f"SELECT k.*, {slots}, pg_current_xact_id() FROM {keys.source}{only}\n"
-        f"ON CONFLICT ({names}, slot) DO UPDATE SET writer = excluded.writer"
+        f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, writer)\n"
+        f"SELECT k.*, {slots}pg_current_xact_id() FROM {keys.source}{only}\n"
+        f"ON CONFLICT ({names}) DO UPDATE SET writer = excluded.writer"
         " WHERE m.writer <> excluded.writer;"
     )
 
@@ -235,7 +234,7 @@ def forget(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
         # A lock row that this snapshot cannot see would be left behind. And without a firm foreign
         # key, another writer may be taking the key into use. So they are locked first.
         with inner.when(OLD_SNAPSHOT if lock.firm else None):
-            slots = "0" if lock.exclusive else f"generate_series(0, {SLOTS - 1})"
+            slots = f"generate_series(0, {SLOTS - 1})"
             inner.add(_mark(unit, lock, given, slots, f"\nWHERE {unused(unit, lock, 'k')}"))
         ours = "" if lock.firm else " AND m.writer = pg_current_xact_id()"
         inner.add(
@@ -263,8 +262,6 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
 
     def write(inner: Body) -> None:
         given = Keys("keys", keys.type)
-        with inner.when("keys IS NULL"):
-            inner.add("RETURN false;")
         again = f"PERFORM {_function(unit, lock, keys.type)}(keys, NULL, NULL);"
         inner.add(
             f"{again}\nUPDATE {lock_table(unit, lock)} AS m SET version = NULL"
@@ -276,7 +273,7 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
 
     signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Computes totals from the rows"
     function = unit.objects.step(
-        lock.table, "recount", signature, note, write, lock_table(unit, lock)
+        lock.table, "recount", signature, note, write, lock_table(unit, lock), options=["STRICT"]
     )
     call(body, f"{function}({keys.sql})")
 

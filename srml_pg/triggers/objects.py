@@ -108,7 +108,7 @@ def budgeted(stem: str, *distinct: object) -> str:
 
 
 def trigger_name(role: str, call: str, first: bool = False) -> str:
-    return budgeted(f"{'0' if first else '~'}srml_{role}", call)
+    return f"{'0' if first else '~'}srml_{role}_{digest(call)}"
 
 
 class Objects:
@@ -194,7 +194,7 @@ class Objects:
         head = f"CREATE OR REPLACE FUNCTION {self.form.qualified(name)}{signature}"
         head = wrapped(f"{head} LANGUAGE {language} {' '.join(options)}".rstrip())
         body = wrapped(body) if wrap else body
-        create = f"{head} AS {dollar_quoted(body)}"
+        create = f"{head} AS {dollar_quoted(body, '$$')}"
         return self.add(Generated("FUNCTION", name, create, comment, access, body, definer))
 
     def step(

@@ -28,8 +28,8 @@ def held_type(unit: Unit, lock: Lock) -> str:
     return unit.objects.type(lock.table, "held", fields, f"A locked row of {lock.table.label}")
 
 
-def calls_on(unit: Unit, held: str) -> Calls:
-    return Calls(unit, f"({held}.r)", totals=f"{held}.totals")
+def calls_on(unit: Unit, held: str, into: Body | None = None) -> Calls:
+    return Calls(unit, f"({held}.r)", totals=f"{held}.totals", into=into)
 
 
 def lock(unit: Unit, body: Body, lock: Lock, key: Keys) -> None:
@@ -59,7 +59,7 @@ def lock(unit: Unit, body: Body, lock: Lock, key: Keys) -> None:
         )
         body.add(f"UPDATE {rows} AS m {carried}\nWHERE {key.names_lock_row('m')} {returning}")
         with body.when("NOT FOUND"):
-            values = f"{', '.join(key.parts)}, 0, pg_current_xact_id()"
+            values = f"{', '.join(key.parts)}, pg_current_xact_id()"
             body.add(
                 f"INSERT INTO {rows} AS m VALUES ({values}) ON CONFLICT DO NOTHING RETURNING"
                 " m.ctid INTO place;"
@@ -85,7 +85,7 @@ def written_row_passes(unit: Unit, lock: Lock, row: str, checks: Sequence[Check]
     """
     type, rows = unit.key_type(lock.table, lock.key), totals.lock_table(unit, lock)
     tests = [
-        f"{type.same('m', type.parts('r', lock.key))} AND m.slot = 0",
+        type.same("m", type.parts("r", lock.key)),
         f"{totals.USABLE.format('m')} AND (m.totals).children IS NOT NULL",
         Calls(unit, "(r)", totals="m.totals").holds(checks),
     ]
@@ -97,6 +97,6 @@ def written_row_passes(unit: Unit, lock: Lock, row: str, checks: Sequence[Check]
     signature = f"(r {unit.row_type(lock.table)}) RETURNS bool"
     note = "Judges a written row against the totals that were locked last"
     function = unit.objects.step(
-        lock.table, "passes", signature, note, lambda b: b.add(query), query
+        lock.table, "passes", signature, note, lambda b: b.add(query), query, options=["STRICT"]
     )
     return f"{function}({row})"

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Literal
 
 from srml_pg.plan.checks import BoundRule, Check
@@ -23,7 +24,7 @@ from srml_pg.plan.transitions import transitions
 from srml_pg.triggers.locks import call
 from srml_pg.triggers.objects import digest, trigger_name
 from srml_pg.triggers.plpgsql import Body
-from srml_pg.triggers.relatives import postponed
+from srml_pg.triggers.relatives import is_deferrable, lacks_parent, postponed
 from srml_pg.triggers.unit import Unit
 
 Stage = Literal["correction", "verdict", "commit"]
@@ -34,8 +35,6 @@ event, as in `a1b2c3d4e5INSERT`."""
 
 ANY_UNDER_WAY = f"btrim({UNDER_WAY}, '*') <> ''"
 """The condition that a statement is under way, on any table."""
-
-_HEAD_LENGTH = 10
 
 
 def word(unit: Unit, table: Table) -> str:
@@ -81,14 +80,8 @@ def correcting(body: Body, only_if: str | None = None) -> Iterator[None]:
     body.add(f"{assign}, pg_catalog.substr(under_way, {start}), true);")
 
 
-def end(body: Body, word: str) -> None:
-    """Removes a statement's word: once, since a statement around this one may have the same.
-
-    If the word is missing, a writer has changed the setting, and all of it is dropped.
-    """
-    place = f"nullif(strpos({UNDER_WAY}, {word} || TG_OP), 0)"
-    rest = f"overlay({UNDER_WAY} PLACING '' FROM {place} FOR {_HEAD_LENGTH} + length(TG_OP))"
-    body.declare("ended", f"text := set_config('srml.under_way', {rest}, true)")
+def end(unit: Unit, body: Body, word: str) -> None:
+    body.declare("ended", f"text := {unit.form.helper('end')}({word}, TG_OP)")
 
 
 def is_under_way(unit: Unit, tables: Iterable[Table]) -> str:
@@ -144,6 +137,28 @@ def has_rows(unit: Unit, table: Table) -> bool:
     )
 
 
+def needless(unit: Unit, table: Table) -> set[str]:
+    """The parameters, columns and stages for which a script has no use on this table.
+
+    The extension keeps them all, because its queues outlive a change of the rules. A script works
+    off the queues of the one before it, and makes its own.
+    """
+    if unit.form.evaluator:
+        return set()
+    if has_rows(unit, table) or table.kind == "p":
+        return {"version"}
+    checks = unit.plan.checks_on(table)
+    early = any(lacks_parent(check, "r", is_deferrable) for check in checks)
+    needed = {
+        "version": False,
+        "checks": len(checks) > 1 or any(c.on or (c.local and not c.deferred) for c in checks),
+        "olds": any(check.on for check in checks),
+        "patient": early,
+        "commit": early or any(check.deferred for check in checks),
+    }
+    return {name for name, is_needed in needed.items() if not is_needed}
+
+
 def can_wait(unit: Unit, check: Check) -> bool:
     """Whether a later write of the same statement could still change the check's verdict."""
     if not check.local or unit.plan.warns:
@@ -171,12 +186,16 @@ def handler_name(unit: Unit, table: Table) -> str:
 
 
 def _columns(unit: Unit, table: Table) -> str:
-    key = unit.identity(table).sql
-    columns = "writer xid8, stage text, round int4, patient bool, version text, checks int4[]"
-    columns += f", single {key}[], keys {key}[]"
-    if has_rows(unit, table):
-        columns += f", news {unit.row_type(table)}[], olds {unit.row_type(table)}[]"
-    return f"{columns}, UNIQUE (writer, stage, patient, version, checks, single)"
+    key = f"{unit.identity(table).sql}[]"
+    same = {"patient": "bool", "version": "text", "checks": "int4[]", "single": key}
+    columns = f"writer xid8, stage text, round int4, {unit.declared(table, **same, keys=key)}"
+    unique = unit.given(table, **{name: name for name in same})
+    return f"{columns}{_row_arrays(unit, table)}, UNIQUE (writer, stage, {unique})"
+
+
+def _row_arrays(unit: Unit, table: Table) -> str:
+    row = unit.row_type(table)
+    return f", news {row}[], olds {row}[]" * has_rows(unit, table)
 
 
 def add(
@@ -195,40 +214,48 @@ def add(
     The queue is a table, so savepoints apply to it. A key that is written one statement at a time
     is queued once.
     """
+    assert unit.needs(table, stage)
     unit.stages.setdefault(table, set()).add(stage)
-    with_rows, helper = has_rows(unit, table), unit.form.helper
-    note = f"Rows of {table.label} that wait for a rule"
+    key = f"{unit.identity(table).sql}[]"
+    parameters = unit.declared(table, stage="text", checks="int4[]", patient="bool", keys=key)
+    function = unit.objects.step(
+        table,
+        "enqueue",
+        f"({parameters}{_row_arrays(unit, table)}) RETURNS bool",
+        f"Has rows of {table.label} wait",
+        partial(_enqueue, unit, table),
+    )
+    given = unit.given(table, stage=f"'{stage}'", checks=checks, patient=patient, keys=keys)
+    call(body, f"{function}({given}{f', {rows}' * has_rows(unit, table)})")
+
+
+def _enqueue(unit: Unit, table: Table, body: Body) -> None:
+    helper, note = unit.form.helper, f"Rows of {table.label} that wait for a rule"
     queue = unit.objects.table(table_name(unit, table), _columns(unit, table), note)
-    handler = f"{unit.form.qualified(handler_name(unit, table))}()"
-
-    def write(inner: Body) -> None:
-        if table.kind == "p":
-            inner.declare("done", "bool")
-        inner.add(
-            f"INSERT INTO {queue} VALUES (pg_current_xact_id(), stage,\n"
-            f"  {helper('queueing')}(stage, {literal(unit.form.schema)}, trigger_name,"
-            f" {_unfinished(unit)}), patient,\n "
-            f" {version(unit, table)}, checks, CASE WHEN cardinality(keys) = 1 THEN keys END, keys"
-            f"{', news, olds' * with_rows})\nON CONFLICT DO NOTHING"
-            + (
-                f" RETURNING CASE checks WHEN '{{}}' THEN set_config({last_queued(unit, table)},"
-                " ctid::text, true) END IS NULL INTO done;"
-                if table.kind == "p"
-                else ";"
-            )
+    trigger = trigger_name("%s", f"{unit.form.qualified(handler_name(unit, table))}()")
+    noted = f"stage, {literal(unit.form.schema)}, format('{trigger}', stage), {_unfinished(unit)}"
+    values = unit.given(
+        table,
+        round=f"{helper('queueing')}({noted})",
+        patient="patient",
+        version=version(unit, table),
+        checks="checks",
+        single="\n  CASE WHEN cardinality(keys) = 1 THEN keys END",
+        keys="keys" + ", news, olds" * has_rows(unit, table),
+    )
+    insert = f"INSERT INTO {queue}\nVALUES (pg_current_xact_id(), stage, {values})"
+    insert += " ON CONFLICT DO NOTHING"
+    if table.kind == "p":
+        insert += (
+            f"\nRETURNING CASE checks WHEN '{{}}' THEN set_config({last_queued(unit, table)},"
+            f" ctid::text, true) END IS NULL INTO {body.declare('done', 'bool')}"
         )
-        with inner.when("NOT FOUND AND stage = 'commit'"):
-            inner.add(f"PERFORM {helper('count_deferred')}(-1);")
-        inner.add("RETURN true;")
-
-    parameters = (
-        "stage text, trigger_name text, checks int4[], patient bool, keys"
-        f" {unit.identity(table).sql}[]"
-    )
-    if with_rows:
-        parameters += f", news {unit.row_type(table)}[], olds {unit.row_type(table)}[]"
-    function = unit.objects.step(table, "enqueue", f"({parameters}) RETURNS bool", note, write)
-    name = "NULL" if stage == "commit" else literal(trigger_name(stage, handler))
-    call(
-        body, f"{function}('{stage}', {name}, {checks}, {patient}, {keys}{f', {rows}' * with_rows})"
-    )
+    if unit.needs(table, "commit"):
+        # It is counted first, because its trigger may fire at once.
+        with body.when("stage = 'commit'"):
+            body.add(f"PERFORM {helper('count_deferred')}(1);")
+    body.add(f"{insert};")
+    if unit.needs(table, "commit"):
+        with body.when("NOT FOUND AND stage = 'commit'"):
+            body.add(f"PERFORM {helper('count_deferred')}(-1);")
+    body.add("RETURN true;")

@@ -43,34 +43,57 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
         f"DELETE FROM {unit.form.qualified(queue.table_name(unit, table))} AS q WHERE q.ctid ="
         " NEW.ctid;"
     )
-    with body.when("FOUND AND NEW.checks <> '{}'"):
+    # A row for no check follows a move between partitions: see `stamps`.
+    with body.when("FOUND" + " AND NEW.checks <> '{}'" * (table.kind == "p")):
         if moves.are_watched(unit, table):
             moves.refuse_note(table, body)
         body.declare("outer_round", "text := current_setting('srml.round', true)")
         body.add("PERFORM set_config('srml.round', NEW.round::text, true);")
         # The commit fires triggers in the order in which they were queued. A verdict goes to the
         # back again while deferred corrections are still setting each other off.
-        by_commit = f"strpos(concat({queue.UNDER_WAY}), '*') = 0"
-        others = f"{helper('count_deferred')}(0) > 0 AND NEW.round < {2 * corrections.MAX_DEPTH}"
         with body.when(
-            f"NEW.stage = 'verdict' AND {by_commit} AND {others} AND NEW.version ="
-            f" {queue.version(unit, table)}"
+            f"NEW.stage = 'verdict' AND strpos(concat({queue.UNDER_WAY}), '*') = 0\n"
+            "  AND current_setting('srml.deferred', true) ~ '^[1-9]'"
+            f" AND NEW.round < {2 * corrections.MAX_DEPTH}"
+            + f" AND NEW.version = {queue.version(unit, table)}"
+            * unit.needs(table, "version")
         ):
             again = {"keys": "NEW.keys", "rows": "NEW.news, NEW.olds", "patient": "NEW.patient"}
             queue.add(unit, body, table, "verdict", "NEW.checks", **again)
             body.otherwise()
             (warn_report.report if unit.plan.warns else _enforce)(unit, body, table)
         body.add("PERFORM set_config('srml.round', outer_round, true);")
-    # The last of the deferred rules has the verdicts given that waited for its corrections.
-    with body.when("NEW.stage = 'commit'"), body.when(f"{helper('count_deferred')}(-1) <= 0"):
-        body.add(f"PERFORM {helper('finish')}(NULL);")
+    if unit.needs(table, "commit"):
+        # The last of the deferred rules has the verdicts given that waited for its corrections.
+        last = f"{helper('count_deferred')}(-1) <= 0"
+        with body.when("NEW.stage = 'commit'"), body.when(last):
+            body.add(f"PERFORM {helper('finish')}(NULL);")
     body.add("RETURN NULL;")
 
 
 def _enforce(unit: Unit, body: Body, table: Table) -> None:
     stored, rules = verdicts.on_stored_rows(unit, table), corrections.rules_on(unit, table)
-    body.declare("checks", "int4[] := NEW.checks")
+    if unit.needs(table, "checks"):
+        body.declare("checks", "int4[] := NEW.checks")
     body.declare("last", "bool := NEW.stage = 'verdict'")
+    if unit.needs(table, "version"):
+        _if_rules_changed(unit, body, table)
+    if rules:
+        with body.when(f"NOT last AND NEW.round > {corrections.MAX_DEPTH}"):
+            corrections.give_up(
+                unit, body, rules, f" within {corrections.MAX_DEPTH} steps from row to row"
+            )
+    with queue.correcting(body, only_if="NOT last"):
+        if stored:
+            with body.when("NEW.keys IS NOT NULL" * queue.has_rows(unit, table)):
+                _on_keys(unit, body, table)
+        if queue.has_rows(unit, table):
+            with body.when("NEW.news IS NOT NULL"):
+                _on_rows(unit, body, table)
+    verdicts.refuse(unit, body)
+
+
+def _if_rules_changed(unit: Unit, body: Body, table: Table) -> None:
     with body.when(f"NEW.version <> {queue.version(unit, table)}"):
         body.comment(
             "The rules have changed since. Which of them these rows waited for is unknown."
@@ -80,40 +103,22 @@ def _enforce(unit: Unit, body: Body, table: Table) -> None:
                 "RAISE object_in_use USING MESSAGE = 'rules changed while rows waited for them',"
                 " HINT = 'Run SET CONSTRAINTS ALL IMMEDIATE before changing rules.';"
             )
-        body.add(f"checks := {unit.numbers(stored)};")
-    if rules:
-        with body.when(f"NOT last AND NEW.round > {corrections.MAX_DEPTH}"):
-            corrections.give_up(
-                unit, body, rules, f" within {corrections.MAX_DEPTH} steps from row to row"
-            )
-    with queue.correcting(body, only_if="NOT last"):
-        if stored:
-            with body.when("NEW.keys IS NOT NULL"):
-                if rules:
-                    correct = corrections.call(
-                        unit,
-                        table,
-                        "NEW.keys",
-                        "checks",
-                        may_wait="NEW.stage = 'commit'",
-                        patient="NEW.patient",
-                    )
-                    with (
-                        body.when(f"NOT last AND checks && {unit.numbers(rules)}"),
-                        body.when(correct),
-                    ):
-                        body.add(
-                            "checks := ARRAY(SELECT unnest(checks) EXCEPT SELECT"
-                            f" unnest({unit.numbers(rules)}::int4[]));"
-                        )
-                verdicts.collect(
-                    body,
-                    f"{verdicts.by_keys(unit, table)}(NEW.keys, checks, NOT last, NEW.patient)",
-                )
-        if queue.has_rows(unit, table):
-            with body.when("NEW.news IS NOT NULL"):
-                _on_rows(unit, body, table)
-    verdicts.refuse(unit, body)
+        body.add(f"checks := {unit.numbers(verdicts.on_stored_rows(unit, table))};")
+
+
+def _on_keys(unit: Unit, body: Body, table: Table) -> None:
+    unsettled, keys, patient = None, "NEW.keys", "NEW.patient"
+    if rules := corrections.rules_on(unit, table):
+        waits = "NEW.stage = 'commit'" if unit.needs(table, "commit") else "false"
+        correct = corrections.call(unit, table, keys, "checks", may_wait=waits, patient=patient)
+        if unit.needs(table, "checks"):
+            with body.when(f"NOT last AND {unit.any_among(rules)}"), body.when(correct):
+                settled = f"SELECT unnest({unit.numbers(rules)}::int4[])"
+                body.add(f"checks := ARRAY(SELECT unnest(checks) EXCEPT {settled});")
+        else:
+            unsettled = f"last OR NOT {correct}"
+    with body.when(unsettled):
+        verdicts.judge(unit, body, table, keys, "checks", may_wait="NOT last", patient=patient)
 
 
 def _on_rows(unit: Unit, body: Body, table: Table) -> None:

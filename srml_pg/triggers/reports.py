@@ -8,7 +8,7 @@ from srml_pg.plan.checks import Check
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.error_guards import UNSURE_CAUSES
-from srml_pg.sqlgen.logic import Unsupported, all_of, any_of, one_of, untrue
+from srml_pg.sqlgen.logic import Unsupported, all_of, any_of, as_text, one_of, untrue
 from srml_pg.triggers.objects import SAFE_PATH
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.rule_functions import Calls
@@ -23,16 +23,20 @@ def function(unit: Unit, table: Table) -> str:
 
     It reads the rows and never a running total. It has its caller's rights, and so is no secret.
     """
-    row = unit.row_type(table)
+    rows = f"{unit.row_type(table)}[]"
     return unit.objects.step(
         table,
         "report",
-        f"(news {row}[], olds {row}[], checks int4[]) RETURNS jsonb[]",
+        f"({unit.declared(table, news=rows, olds=rows, checks='int4[]')}) RETURNS jsonb[]",
         f"Says how rows of {table.label} break the rules",
         partial(_write, unit, table),
         options=["STABLE", SAFE_PATH],
         access="public",
     )
+
+
+def call(unit: Unit, table: Table, news: str, olds: str, checks: str) -> str:
+    return f"{function(unit, table)}({unit.given(table, news=news, olds=olds, checks=checks)})"
 
 
 def source(check: Check) -> str:
@@ -94,7 +98,7 @@ def _in_sql(unit: Unit, body: Body, check: Check) -> tuple[Calls, str] | None:
         values = {
             "found": failure.found,
             "expected": failure.expected,
-            "message": " || ".join(f"({part})::text" for part in failure.message),
+            "message": " || ".join(map(as_text, failure.message)),
             "cause": failure.cause,
             "absent": failure.absent,
         }

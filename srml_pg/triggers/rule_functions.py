@@ -35,7 +35,7 @@ from srml_pg.sqlgen.qualifier import path_independent
 from srml_pg.sqlgen.query import Query
 from srml_pg.triggers import totals
 from srml_pg.triggers.keys import same_key
-from srml_pg.triggers.plpgsql import comment
+from srml_pg.triggers.plpgsql import Body, comment
 from srml_pg.triggers.unit import Translation, Unit
 
 
@@ -73,7 +73,8 @@ class Calls:
 
     Rules get their totals from the rows; or with `kept`, from the lock rows where those have them;
     or from `totals`, if that gives SQL for them. `replaced` is for a row that is not stored yet,
-    and is the alias of the version that it replaces.
+    and is the alias of the version that it replaces. With `into`, a rule that needs no join is
+    computed once, into a variable of that function.
     """
 
     def __init__(
@@ -85,7 +86,10 @@ class Calls:
         kept: bool = False,
         totals: str | None = None,
         replaced: str | None = None,
+        into: Body | None = None,
     ) -> None:
+        self._into = into
+        self._variables: dict[str, str] = {}
         self._unit = unit
         self._kept = kept
         self._totals = totals
@@ -144,6 +148,12 @@ class Calls:
         result = f"({call})"
         if has_joins:
             result = self._join(call)
+        elif self._into is not None:
+            if call not in self._variables:
+                type = _verdict_type(self._unit, rule)
+                self._variables[call] = self._into.variable("verdict", type)
+                self._into.add(f"{self._variables[call]} := {call};")
+            result = self._variables[call]
         elif not (rule.local or self._totals):
             result = self._join(f"(SELECT {result}.*)")  # The query has joins anyway.
 
@@ -242,17 +252,15 @@ def _function(unit: Unit, rule: BoundRule, index: int) -> tuple[str, Verdict, bo
     if (rule, index) not in unit.functions:
         judged, query = _translated(unit, rule, index)
         writes = rule.corrects and rule.target and judged.value
-        value_type = rule.target.base if rule.corrects and rule.target else "text"
-        fields = {
-            "holds": (judged.holds, "bool"),
-            "cause": (judged.cause, "text"),
-            "value": (judged.value() if writes and judged.value else NULL, value_type),
-            "expected": (NULL if _spells_its_value(rule, judged) else judged.expected, "text"),
-            "absent": (judged.absent, "text"),
-        }
-        declared = ", ".join(f"{name} {type}" for name, (_, type) in fields.items())
-        result = unit.objects.type(rule.table, "verdict", declared, "What a rule says of a row")
-        listed = ",\n  ".join(_typed(sql, type) for sql, type in fields.values())
+        values = [
+            judged.holds,
+            judged.cause,
+            judged.value() if writes and judged.value else NULL,
+            NULL if _spells_its_value(rule, judged) else judged.expected,
+            judged.absent,
+        ]
+        result = _verdict_type(unit, rule)
+        listed = ",\n  ".join(map(_typed, values, _fields(rule).values()))
         parameters = [f"o {unit.row_type(rule.table)}, has_old bool"] * bool(rule.on)
         if _sees_itself_unstored(rule):
             parameters.append(f"unstored bool, replaced {unit.row_type(rule.table)}")
@@ -268,6 +276,16 @@ def _function(unit: Unit, rule: BoundRule, index: int) -> tuple[str, Verdict, bo
         function = _create(unit, rule, result, select, parameters, index)
         unit.functions[rule, index] = function, judged, has_joins
     return unit.functions[rule, index]
+
+
+def _fields(rule: BoundRule) -> dict[str, str]:
+    value = rule.target.base if rule.corrects and rule.target else "text"
+    return {"holds": "bool", "cause": "text", "value": value, "expected": "text", "absent": "text"}
+
+
+def _verdict_type(unit: Unit, rule: BoundRule) -> str:
+    declared = ", ".join(f"{name} {type}" for name, type in _fields(rule).items())
+    return unit.objects.type(rule.table, "verdict", declared, "What a rule says of a row")
 
 
 def _typed(sql: str, type: str) -> str:

@@ -30,7 +30,7 @@ def add_violations_function(unit: Unit, only: Table | None = None, name: str = "
         checks, calls = [check for check in plan.checks_on(table) if not check.on], Calls(unit)
         holds = calls.holds(checks)
         suspects = unit.batches(table, f"{table.sql} AS r{calls.joins} WHERE NOT {holds}")
-        found = f"{reports.function(unit, table)}(s.news, NULL, {unit.numbers(checks)})"
+        found = reports.call(unit, table, "s.news", "NULL", unit.numbers(checks))
         body.add(
             "RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule', concat(v ->> 'schema', '.', v"
             " ->> 'table'),\n"

@@ -26,10 +26,10 @@ USABLE = "({0}.version IS NOT NULL OR {0}.writer = pg_current_xact_id())"
 def lock_table(unit: Unit, lock: Lock) -> str:
     """The table with a row for each locked key, or several where the lock is shared."""
     key = unit.key_type(lock.table, lock.key)
-    columns = [key.declarations, "slot int2", "writer xid8"]
+    columns = [key.declarations, *["slot int2"] * (not lock.exclusive), "writer xid8"]
     if lock in unit.totals:
         columns += ["version uuid", "summed_by xid8", f"totals {type_of(unit, lock)}"]
-    columns.append(f"PRIMARY KEY ({', '.join(key.names)}, slot)")
+    columns.append(f"PRIMARY KEY ({lock_key(unit, lock)})")
     # By the links too, since a total of the same text over other rows is another total.
     links = [(link.child.label, [c.name for c in link.child_key]) for link in lock.links]
     meanings = [(lock.links.index(t.link), t.function, t.value) for t in unit.totals.get(lock, ())]
@@ -37,6 +37,10 @@ def lock_table(unit: Unit, lock: Lock) -> str:
     name = unit.objects.name(lock.table, "locks", names, columns, links, meanings)
     note = f"Who last wrote under each key of {lock.table.label}"
     return unit.objects.table(name, ", ".join(columns), note)
+
+
+def lock_key(unit: Unit, lock: Lock) -> str:
+    return ", ".join(unit.key_type(lock.table, lock.key).names) + ", slot" * (not lock.exclusive)
 
 
 def _fields(unit: Unit, lock: Lock) -> Iterator[tuple[str, str, Total | None]]:

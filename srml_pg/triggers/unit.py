@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 from typing import Concatenate, ParamSpec, TypeVar, cast
@@ -70,6 +70,8 @@ class Unit:
         self.translations: dict[Check, Translation] = {}
         self.stages: dict[Table, set[str]] = {}
         """For each table that has a queue, what its rows can wait for."""
+        self.omitted: dict[Table, set[str]] = {}
+        """For each table, what its steps need not tell each other: see `queue.needless`."""
         self.functions: dict[tuple[Check, int], tuple[str, Verdict, bool]] = {}
 
     @once
@@ -122,7 +124,22 @@ class Unit:
         return f"'{{{','.join(str(n) for n in sorted(map(self.plan.number, checks)))}}}'"
 
     def among(self, check: Check) -> str:
-        return f"{self.plan.number(check)} = ANY (checks)"
+        """The condition that the check is meant; empty if no other could be."""
+        return f"{self.plan.number(check)} = ANY (checks)" * self.needs(check.table, "checks")
+
+    def any_among(self, checks: Sequence[Check]) -> str:
+        return f"checks && {self.numbers(set(checks))}" * self.needs(checks[0].table, "checks")
+
+    def needs(self, table: Table, name: str) -> bool:
+        return name not in self.omitted[table]
+
+    def given(self, table: Table, /, **values: str) -> str:
+        """A list of those values that the table's steps need."""
+        return ", ".join(sql for name, sql in values.items() if self.needs(table, name))
+
+    def declared(self, table: Table, /, **types: str) -> str:
+        """The parameters or columns that take what is `given`."""
+        return self.given(table, **{name: f"{name} {type}" for name, type in types.items()})
 
 
 def _locale(plan: Plan) -> str | None:

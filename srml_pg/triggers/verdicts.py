@@ -50,18 +50,28 @@ def is_repeatable(unit: Unit, stamp: Check) -> bool:
     )
 
 
-def by_keys(unit: Unit, table: Table) -> str:
-    """A function for the violations of `checks` among the stored rows that have `keys`."""
-    key = unit.identity(table).sql
-    signature = f"(keys {key}[], checks int4[], may_wait bool, patient bool) RETURNS jsonb[]"
-    note = f"Judges stored rows of {table.label}"
-    return unit.objects.step(table, "judge", signature, note, partial(_by_keys, unit, table))
+def judge(
+    unit: Unit,
+    body: Body,
+    table: Table,
+    keys: str,
+    checks: str,
+    *,
+    may_wait: str = "true",
+    patient: str = "true",
+) -> None:
+    """Collects the violations of `checks` among the stored rows that have `keys`."""
+    key = f"{unit.identity(table).sql}[]"
+    parameters = unit.declared(table, keys=key, checks="int4[]", may_wait="bool", patient="bool")
+    note, write = f"Judges stored rows of {table.label}", partial(_by_keys, unit, table)
+    function = unit.objects.step(table, "judge", f"({parameters}) RETURNS jsonb[]", note, write)
+    given = unit.given(table, keys=keys, checks=checks, may_wait=may_wait, patient=patient)
+    collect(body, f"{function}({given})")
 
 
 def _by_keys(unit: Unit, table: Table, body: Body) -> None:
     keys, checks = Keys("keys", unit.identity(table)), on_stored_rows(unit, table)
-    rows = keys.rows(table, table.identity)
-    body.declare("failing", "int4[]")
+    rows, several = keys.rows(table, table.identity), unit.needs(table, "checks")
     for check in checks:
         calls = Calls(unit, kept=True)
         fails = f"NOT {calls.holds([check])}"
@@ -73,28 +83,31 @@ def _by_keys(unit: Unit, table: Table, body: Body) -> None:
                     f"PERFORM FROM {case.rows(table, table.identity)}{calls.joins}\nWHERE {fails}"
                     " LIMIT 1;"
                 )
-            with body.when("FOUND"):
-                body.add(f"failing := failing || {unit.plan.number(check)};")
-    with body.when("failing IS NULL"):
+            if several:
+                with body.when("FOUND"):
+                    failing = body.declare("failing", "int4[]")
+                    body.add(f"{failing} := failing || {unit.plan.number(check)};")
+    with body.when("failing IS NULL" if several else "NOT FOUND"):
         body.add("RETURN NULL;")
-    body.add("checks := failing;")
+    if several:
+        body.add("checks := failing;")
     if _wait(unit, body, table, keys="keys"):
         return
     for check in checks:
         if lacking := lacks_parent(check, "r", is_deferrable):
             # By the commit the parent has come, the row has gone, or the foreign key has refused.
-            with body.when(
-                f"patient AND {unit.among(check)} AND EXISTS (SELECT FROM {rows} WHERE {lacking})"
-            ):
+            tests = ["patient", unit.among(check), f"EXISTS (SELECT FROM {rows} WHERE {lacking})"]
+            with body.when(" AND ".join(filter(None, tests))):
                 queue.add(
                     unit, body, table, "commit", unit.numbers([check]), keys="keys", patient="false"
                 )
-                body.add(f"checks := array_remove(checks, {unit.plan.number(check)});")
+                without = f"checks := array_remove(checks, {unit.plan.number(check)});"
+                body.add(without if several else "RETURN NULL;")
     _recount(unit, body, checks, keys)
     open_tables(body, unit.verdicts.slow.keys() & checks)
     body.declare("news", f"{unit.row_type(table)}[]")
     with body.block(f"FOR news IN {unit.batches(table, rows)} LOOP", "END LOOP;"):
-        collect(body, f"{reports.function(unit, table)}(news, NULL, checks)")
+        collect(body, reports.call(unit, table, "news", "NULL", "checks"))
         body.add(f"EXIT WHEN {ENOUGH};")
     body.add("RETURN violations;")
 
@@ -114,7 +127,7 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
     if unit.plan.warns:
         _wait(unit, body, table, rows="news, olds", patient="true")
         return
-    found = f"{reports.function(unit, table)}(news, olds, checks)"
+    found = reports.call(unit, table, "news", "olds", "checks")
     body.declare("violations", "jsonb[]")
     for check in (check for check in checks if not check.local):
         with body.when(unit.among(check)):
@@ -127,14 +140,14 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
     with body.when(" AND NOT ".join(["violations IS NULL", *early.values()])):
         body.add("RETURN NULL;")
     if waiting := [check for check in checks if queue.can_wait(unit, check) or check.deferred]:
-        with body.when(f"checks && {unit.numbers(waiting)}"):
+        with body.when(unit.any_among(waiting)):
             _wait(unit, body, table, rows="news, olds", patient="true")
     for check, test in early.items():
         with body.when(f"violations IS NULL AND {test}"):
             hint = "Write the parent first, or defer the rule for as long as the key."
             refuse_early_row(body, check, "foreign_key_violation", hint)
     if invariants := [check for check in checks if not check.on]:
-        with body.when(f"checks && {unit.numbers(invariants)}"):
+        with body.when(unit.any_among(invariants)):
             if corrections.rules_on(unit, table) and unit.totals:
                 keys = Keys(
                     body.declare("keys", f"{unit.identity(table).sql}[]"), unit.identity(table)
@@ -224,7 +237,7 @@ def _recount(unit: Unit, body: Body, checks: Iterable[Check], keys: Keys) -> Non
                 readers.setdefault(source, []).append(check)
     for source, own in readers.items():
         table = source.table
-        with body.when(f"checks && {unit.numbers(set(own))}"):
+        with body.when(unit.any_among(own)):
             for kept in unit.translations[source].kept:
                 under = Keys(keys.sql, unit.key_type(kept.lock.table, kept.lock.key))
                 if (kept.columns, under.type) != (table.identity, keys.type):

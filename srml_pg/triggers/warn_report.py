@@ -136,4 +136,4 @@ def _log(unit: Unit, body: Body) -> None:
         with body.when(f"({verdicts.ENOUGH}) IS NOT TRUE"):
             body.add("violations := violations || violation;")
     with body.when("violations IS NOT NULL"):
-        body.add(f"PERFORM {unit.form.helper('refuse')}(violations, only_warn => true);")
+        body.add(f"PERFORM {unit.form.helper('warn')}(violations);")

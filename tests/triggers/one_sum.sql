@@ -12,7 +12,7 @@ SET LOCAL check_function_bodies = off;
 LOCK TABLE public.invoice, public.line IN SHARE ROW EXCLUSIVE MODE;
 
 -- Removes what an earlier script made.
-DO $srml$
+DO $$
 DECLARE
   homes oid[] := ARRAY[to_regnamespace('"public"')]::oid[]; step text;
 BEGIN
@@ -32,7 +32,7 @@ BEGIN
     FROM ours GROUP BY type
   ) s(sql, place) ORDER BY place LOOP EXECUTE step; END LOOP;
 END
-$srml$;
+$$;
 
 CREATE TYPE public.srml_billing__invoice_totals AS (k1 int8, children int8, sum_1 numeric, count_2 int8);
 
@@ -45,12 +45,12 @@ CREATE TYPE public.srml_billing__invoice_verdict AS (holds bool, cause text, val
 CREATE TYPE public.srml_billing__line_row AS ("amount" numeric, "id" int4, "invoice_id" int4);
 
 -- Who last wrote under each key of public.invoice.
-CREATE UNLOGGED TABLE public.srml_billing__invoice_locks (k1 int8, slot int2, writer xid8, version uuid, summed_by xid8, totals
-  public.srml_billing__invoice_totals, PRIMARY KEY (k1, slot));
+CREATE UNLOGGED TABLE public.srml_billing__invoice_locks (k1 int8, writer xid8, version uuid, summed_by xid8, totals
+  public.srml_billing__invoice_totals, PRIMARY KEY (k1));
 
 -- Rows of public.invoice that wait for a rule.
-CREATE UNLOGGED TABLE public.srml_billing__invoice_queue (writer xid8, stage text, round int4, patient bool, version text, checks int4[], single
-  int8[], keys int8[], UNIQUE (writer, stage, patient, version, checks, single));
+CREATE UNLOGGED TABLE public.srml_billing__invoice_queue (writer xid8, stage text, round int4, single int8[], keys int8[], UNIQUE (writer, stage,
+  single));
 
 -- Keeps what rules read of public.invoice from being dropped or retyped.
 CREATE VIEW public.srml_billing__invoice_is_read_by_total AS SELECT r.id, r.total FROM public.invoice AS r WHERE false;
@@ -61,12 +61,12 @@ CREATE VIEW public.srml_billing__line_is_read_by_total AS SELECT r.amount, r.id,
 -- IMMUTABLE, so that it is asked once per plan.
 CREATE FUNCTION public.srml_billing_has_row_security(relation regclass) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE
-AS $srml$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation::oid); END $srml$;
+AS $$ BEGIN RETURN (SELECT relrowsecurity FROM pg_class WHERE oid = relation::oid); END $$;
 
 -- Raises 40001 if the snapshot is too old to judge by.
 CREATE FUNCTION public.srml_billing_require_current(rules regproc, relations regclass[]) RETURNS void
 LANGUAGE plpgsql
-AS $srml$
+AS $$
 BEGIN
 	-- The lock keeps a rewrite from coming between this check and the reads that rely on it.
 	EXECUTE format('LOCK TABLE %s IN ACCESS SHARE MODE', array_to_string(relations, ', '));
@@ -78,12 +78,12 @@ BEGIN
 			'rewritten, after this transaction began';
 	END IF;
 END
-$srml$;
+$$;
 
 -- Raises 40001 if any transaction has committed since the snapshot, unless the table is empty.
 CREATE FUNCTION public.srml_billing_require_fresh(relation regclass) RETURNS void
 LANGUAGE plpgsql
-AS $srml$
+AS $$
 DECLARE
 	snapshot constant pg_snapshot := pg_current_snapshot();
 	later bigint := pg_snapshot_xmax(snapshot)::text::bigint;
@@ -107,33 +107,31 @@ BEGIN
 						 'cannot see, and all of them must be judged', relation),
 		HINT = 'Retry the transaction at READ COMMITTED.';
 END
-$srml$;
+$$;
+
+-- Notes that a statement is no longer under way.
+CREATE FUNCTION public.srml_billing_end(word text, event text) RETURNS text
+LANGUAGE sql
+AS $$
+	SELECT set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING ''
+		FROM nullif(strpos(current_setting('srml.under_way', true), word || event), 0) FOR length(word) + length(event)), true)
+$$;
 
 -- Whether such a statement, or a correction, is still to end.
 CREATE FUNCTION public.srml_billing_is_unfinished(pattern text) RETURNS boolean
 LANGUAGE sql STABLE
-AS $srml$
+AS $$
 	SELECT current_setting('srml.under_way', true) ~ pattern
 		OR strpos(current_setting('srml.queued', true), '["correction"') > 0
-$srml$;
-
--- Keeps count of the queued rows that wait for the commit.
-CREATE FUNCTION public.srml_billing_count_deferred(more integer) RETURNS integer
-LANGUAGE sql
-AS $srml$
-	SELECT set_config('srml.deferred', (coalesce(nullif(
-		current_setting('srml.deferred', true), '')::integer, 0) + more)::text, true)::integer
-$srml$;
+$$;
 
 -- Notes what a row is about to wait for, and returns how many rounds of waiting have led to it.
 CREATE FUNCTION public.srml_billing_queueing(stage text, schema text, trigger_name text, pattern text)
 RETURNS integer
 LANGUAGE plpgsql
-AS $srml$
+AS $$
 BEGIN
-	IF stage = 'commit' THEN
-		PERFORM public.srml_billing_count_deferred(1);
-	ELSE
+	IF stage <> 'commit' THEN
 		EXECUTE format('SET CONSTRAINTS %I.%I DEFERRED', schema, trigger_name);
 		PERFORM set_config('srml.queued', (
 			coalesce(nullif(current_setting('srml.queued', true), ''), '{}')::jsonb
@@ -141,12 +139,12 @@ BEGIN
 	END IF;
 	RETURN coalesce(nullif(current_setting('srml.round', true), '')::integer, 0) + 1;
 END
-$srml$;
+$$;
 
 -- Raises the violations, if any. Then fires the queues whose statements have ended, corrections first.
 CREATE FUNCTION public.srml_billing_finish(violations jsonb[]) RETURNS void
 LANGUAGE plpgsql
-AS $srml$
+AS $$
 DECLARE
 	under_way constant text := concat(current_setting('srml.under_way', true));
 	queued jsonb;
@@ -166,17 +164,17 @@ BEGIN
 	END LOOP;
 	PERFORM set_config('srml.under_way', under_way, true);
 END
-$srml$;
+$$;
 
 -- The role of the client, even inside a SECURITY DEFINER function.
 CREATE FUNCTION public.srml_billing_writer() RETURNS name
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
-AS $srml$ SELECT coalesce(nullif(current_setting('role'), 'none')::name, session_user) $srml$;
+AS $$ SELECT coalesce(nullif(current_setting('role'), 'none')::name, session_user) $$;
 
 -- Whether a role can select these columns in every row.
 CREATE FUNCTION public.srml_billing_may_read(reader name, columns jsonb) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
-AS $srml$
+AS $$
 BEGIN
 	-- As in PostgreSQL's own errors, a table under row security shows nothing.
 	RETURN EXISTS (
@@ -191,12 +189,12 @@ BEGIN
 				  AND (NOT c.relrowsecurity OR r.rolbypassrls
 					   OR NOT c.relforcerowsecurity AND pg_has_role(r.oid, c.relowner, 'USAGE'))))));
 END
-$srml$;
+$$;
 
 -- A violation as in DETAIL, less what the role may not read.
 CREATE FUNCTION public.srml_billing_shown(violation jsonb, reader name) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
-AS $srml$
+AS $$
 DECLARE
 	withheld constant text[] := ARRAY(
 		SELECT key FROM jsonb_each(violation -> 'needs') WHERE NOT public.srml_billing_may_read(reader, value));
@@ -211,158 +209,122 @@ BEGIN
 						  ' (cannot be computed: ' || (shown ->> 'cause') || ')'),
 		'withheld', withheld);
 END
-$srml$;
+$$;
 
--- One part of an error's line, kept short and on that line.
-CREATE FUNCTION public.srml_billing_quoted(label text, value text) RETURNS text
-LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp
-AS $srml$
-	SELECT concat(label, '=[', regexp_replace(left(coalesce(value, 'NULL'), 500), '[[:cntrl:]]', ' ', 'g'),
-				  CASE WHEN length(value) > 500 THEN '...' END, ']')
-$srml$;
-
--- Raises violations as one error, or as one warning.
-CREATE FUNCTION public.srml_billing_refuse(violations jsonb[], only_warn boolean DEFAULT false)
-RETURNS void
+-- Raises violations as one error.
+CREATE FUNCTION public.srml_billing_refuse(violations jsonb[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
-AS $srml$
+AS $$
 DECLARE
-	violation jsonb;
-	shown jsonb;
-	first jsonb;
-	lines text[] := '{}';
-	details jsonb := '[]';
-	nulls text[] := '{}';
-	hidden boolean := false;
-	message text;
-	detail text;
-	hint text;
+	error record;
 BEGIN
-	FOR violation IN
-		SELECT v FROM unnest(violations) WITH ORDINALITY AS u(v, n)
-		ORDER BY (v ->> 'rank')::integer, n LIMIT 100
-	LOOP
-		first := coalesce(first, violation);
-		shown := public.srml_billing_shown(violation, public.srml_billing_writer());
-		details := details || (shown - 'withheld');
-		hidden := hidden OR shown -> 'withheld' <> '[]';
-		IF violation ->> 'absent' IS NOT NULL AND NOT shown -> 'withheld' ? 'expected' THEN
-			nulls := nulls || string_to_array(violation ->> 'absent', ', ');
-		END IF;
-		lines := lines || concat_ws('. ',
-			CASE violation ->> 'action' WHEN 'would correct' THEN 'Would correct: '
-										ELSE 'Validation Error: ' END
-				|| public.srml_billing_quoted('Message', concat(
-					-- An XSD type's message does not say which column it is about.
-					CASE WHEN NOT violation ? 'plain' THEN (shown ->> 'target') || ': ' END,
-					shown ->> 'message')),
-			CASE WHEN shown ->> 'found' IS NOT NULL
-				   OR violation -> 'compares' = 'true' AND NOT shown -> 'withheld' ? 'found'
-				THEN public.srml_billing_quoted('Found', shown ->> 'found') END,
-			CASE WHEN violation -> 'compares' = 'true' AND violation ->> 'cause' IS NULL
-				  AND NOT shown -> 'withheld' ? 'expected'
-				THEN public.srml_billing_quoted('Expecting', shown ->> 'expected') END);
-	END LOOP;
-	hint := concat_ws(' ',
-		(SELECT 'The rule read NULL in ' || string_agg(DISTINCT n, ', ') || '. Unlike in a CHECK, a '
-				'comparison with NULL is false; empty() and coalesce() test for it.'
-		 FROM unnest(nulls) AS n),
-		first ->> 'hint',
-		CASE WHEN hidden THEN 'Values that you may not read are withheld.' END,
-		CASE WHEN cardinality(lines) > 10 THEN 'More violations are in DETAIL, up to 100.' END);
-	message := array_to_string(lines[:10], E'\n');
-	detail := details;
+	WITH listed AS (
+		SELECT v, shown, shown -> 'withheld' AS withheld, row_number() OVER () AS n
+		FROM (SELECT v FROM unnest(violations) WITH ORDINALITY AS u(v, n) ORDER BY v -> 'rank', n LIMIT 100) AS u,
+			public.srml_billing_shown(v, public.srml_billing_writer()) AS shown
+	), lines AS (
+		SELECT n, string_agg(concat(label, '=[', regexp_replace(left(coalesce(value, 'NULL'), 500), '[[:cntrl:]]', ' ', 'g'),
+			CASE WHEN length(value) > 500 THEN '...' END, ']'), '. ' ORDER BY place) AS line
+		FROM listed, LATERAL (VALUES
+			(1, CASE v ->> 'action' WHEN 'would correct' THEN 'Would correct' ELSE 'Validation Error' END || ': Message',
+				-- An XSD type's message does not say which column it is about.
+				concat(CASE WHEN NOT v ? 'plain' THEN (v ->> 'target') || ': ' END, shown ->> 'message'), true),
+			(2, 'Found', shown ->> 'found', v -> 'compares' = 'true' AND NOT withheld ? 'found' OR shown ->> 'found' IS NOT NULL),
+			(3, 'Expecting', shown ->> 'expected', v -> 'compares' = 'true' AND NOT withheld ? 'expected' AND v ->> 'cause' IS NULL)
+		) AS part(place, label, value, applies)
+		WHERE applies AND n <= 10 GROUP BY n)
+	SELECT v ->> 'schema' AS schema, v ->> 'table' AS table, v ->> 'rule' AS rule, v ->> 'target' AS target,
+		(SELECT string_agg(line, E'\n' ORDER BY n) FROM lines) AS message,
+		(SELECT jsonb_agg(shown - 'withheld' ORDER BY n) FROM listed) AS detail,
+		concat_ws(' ',
+			(SELECT 'The rule read NULL in ' || string_agg(DISTINCT absent, ', ')
+				|| '. Unlike in a CHECK, a comparison with NULL is false; empty() and coalesce() test for it.'
+			 FROM listed, string_to_table(v ->> 'absent', ', ') AS absent WHERE NOT withheld ? 'expected'),
+			v ->> 'hint',
+			(SELECT 'Values that you may not read are withheld.' FROM listed WHERE withheld <> '[]' LIMIT 1),
+			(SELECT 'More violations are in DETAIL, up to 100.' FROM listed WHERE n = 11)) AS hint
+	INTO error FROM listed WHERE n = 1;
 	BEGIN
-		PERFORM convert_to(concat(message, detail, hint), pg_client_encoding());
+		PERFORM convert_to(error::text, pg_client_encoding());
 	EXCEPTION WHEN untranslatable_character THEN  -- Or the client would get that error instead.
-		message := regexp_replace(message, '[^[:ascii:]]', '?', 'g');
-		detail := regexp_replace(detail, '[^[:ascii:]]', '?', 'g');
-		hint := regexp_replace(hint, '[^[:ascii:]]', '?', 'g');
-		first := regexp_replace(first::text, '[^[:ascii:]]', '?', 'g');
+		error := jsonb_populate_record(error, regexp_replace(to_jsonb(error)::text, '[^[:ascii:]]', '?', 'g')::jsonb);
 	END;
-	IF only_warn THEN
-		RAISE WARNING USING ERRCODE = '01000', MESSAGE = message, DETAIL = detail,
-			SCHEMA = first ->> 'schema', TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule',
-			COLUMN = coalesce(first ->> 'target', ''),
-			HINT = concat_ws(' ', 'The write was not changed or refused.', nullif(hint, ''));
 	-- RAISE takes no NULL option, and clients would show an empty one.
-	ELSIF hint <> '' AND first ->> 'target' IS NOT NULL THEN
-		RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-			TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', COLUMN = first ->> 'target', HINT = hint;
-	ELSIF hint <> '' THEN
-		RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-			TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', HINT = hint;
-	ELSIF first ->> 'target' IS NOT NULL THEN
-		RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-			TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule', COLUMN = first ->> 'target';
-	ELSE
-		RAISE check_violation USING MESSAGE = message, DETAIL = detail, SCHEMA = first ->> 'schema',
-			TABLE = first ->> 'table', CONSTRAINT = first ->> 'rule';
+	IF error.hint = '' AND error.target IS NULL THEN
+		RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+			SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule;
+	ELSIF error.hint = '' THEN
+		RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+			SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule, COLUMN = error.target;
+	ELSIF error.target IS NULL THEN
+		RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+			SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule, HINT = error.hint;
 	END IF;
+	RAISE check_violation USING MESSAGE = error.message, DETAIL = error.detail,
+		SCHEMA = error.schema, TABLE = error.table, CONSTRAINT = error.rule, COLUMN = error.target, HINT = error.hint;
 END
-$srml$;
+$$;
 
 -- Stops a write after a schema change.
-CREATE FUNCTION public.srml_billing__invoice_guard(fired regclass) RETURNS int4 LANGUAGE sql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_guard(fired regclass) RETURNS int4 LANGUAGE sql STABLE AS $$
 SELECT pg_catalog.num_nulls(CASE WHEN NOT (true OPERATOR(pg_catalog.=) ANY (ARRAY[fired OPERATOR(pg_catalog.=)
-  public.srml_billing_unchanged('"public"."invoice"'),
-  fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('"public"."line"')]))
+  public.srml_billing_unchanged('public.invoice'),
+  fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('public.line')]))
 THEN public.srml_billing_unchanged(fired::pg_catalog.text) END)
-$srml$;
+$$;
 
 CREATE FUNCTION public.srml_billing__invoice_plus(a public.srml_billing__invoice_totals, b public.srml_billing__invoice_totals) RETURNS
-  public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
+  public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $$
 -- Adds a delta
 SELECT ROW(a.k1, a.children + coalesce(b.children, 0), a.sum_1 + coalesce(b.sum_1, 0), a.count_2 + coalesce(b.count_2, 0))
-$srml$;
+$$;
 
 CREATE FUNCTION public.srml_billing__invoice_rule_total(r public.srml_billing__invoice_row, totals_1 public.srml_billing__invoice_totals)
-  RETURNS public.srml_billing__invoice_verdict LANGUAGE sql STABLE AS $srml$
+  RETURNS public.srml_billing__invoice_verdict LANGUAGE sql STABLE AS $$
 -- total: invoice: total := sum(line/amount)
 SELECT ROW(CASE WHEN (totals_1.count_2 > 0) THEN false ELSE ((r.total = totals_1.sum_1) IS TRUE) END,
-CASE WHEN (totals_1.count_2 > 0) THEN 'NaN or infinity used as a number' ELSE CASE WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN
-  'the expected value does not fit the target' END END::text,
-CASE WHEN (totals_1.count_2 > 0) THEN NULL ELSE CASE WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN NULL ELSE totals_1.sum_1::numeric END
-  END::numeric,
+CASE WHEN (totals_1.count_2 > 0) THEN 'NaN or infinity used as a number' WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN
+  'the expected value does not fit the target' END::text,
+  CASE WHEN (totals_1.count_2 > 0) THEN NULL WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN NULL ELSE totals_1.sum_1::numeric END::numeric,
   NULL::text,
   NULL::text)
-$srml$;
+$$;
 
 CREATE FUNCTION public.srml_billing__invoice_item(r public.srml_billing__line_row, sign int8) RETURNS public.srml_billing__invoice_totals
-  LANGUAGE sql STABLE AS $srml$
+  LANGUAGE sql STABLE AS $$
 -- What a row of public.line adds to the totals
 SELECT ROW(r.invoice_id::int8,
   $2,
   $2 * coalesce(CASE WHEN ((r.amount = 'NaN') IS NOT TRUE) THEN r.amount END, 0),
   $2 * num_nonnulls(CASE WHEN (r.amount = 'NaN') THEN true END))
-$srml$;
+$$;
 
-CREATE FUNCTION public.srml_billing__invoice_sum(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_sum(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $$
 -- Computes the totals from the rows
 SELECT $1, coalesce(sum(d.children), 0), coalesce(sum(d.sum_1), 0), coalesce(sum(d.count_2), 0)
 FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, 1)).* FROM (SELECT $1) AS k(k1) JOIN
   public.line AS r ON r.invoice_id = k.k1) AS d
-$srml$;
+$$;
 
 -- Removes the locks of unused keys.
-CREATE FUNCTION public.srml_billing__invoice_forget(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_forget(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 BEGIN
 	IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-		INSERT INTO public.srml_billing__invoice_locks AS m (k1, slot, writer)
-		SELECT k.*, 0, pg_current_xact_id() FROM unnest((SELECT keys)) AS k(k1)
+		INSERT INTO public.srml_billing__invoice_locks AS m (k1, writer)
+		SELECT k.*, pg_current_xact_id() FROM unnest((SELECT keys)) AS k(k1)
 		WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = k.k1)
-		ON CONFLICT (k1, slot) DO UPDATE SET writer = excluded.writer WHERE m.writer <> excluded.writer;
+		ON CONFLICT (k1) DO UPDATE SET writer = excluded.writer WHERE m.writer <> excluded.writer;
 	END IF;
 	DELETE FROM public.srml_billing__invoice_locks AS m USING unnest((SELECT keys)) AS k(k1)
 	WHERE m.k1 = k.k1 AND NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
 	RETURN true;
 END
-$srml$;
+$$;
 
 -- Locks keys of public.invoice, and updates their totals.
 CREATE FUNCTION public.srml_billing__invoice_lock(keys int8[], deltas public.srml_billing__invoice_totals[], earlier uuid[]) RETURNS
-  public.srml_billing__invoice_held LANGUAGE plpgsql AS $srml$
+  public.srml_billing__invoice_held LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
 	held public.srml_billing__invoice_held;
@@ -383,9 +345,9 @@ BEGIN
 		  WHEN m.version IS NOT NULL AND (deltas IS NULL OR m.summed_by <> pg_current_xact_id() OR m.version = ANY (earlier))
 		    AND (m.writer = pg_current_xact_id() OR (public.srml_billing__invoice_rule_total((held.r), m.totals)).holds)
 		  THEN public.srml_billing__invoice_plus(m.totals, delta) END
-		WHERE m.k1 = keys[1] AND m.slot = 0 RETURNING m.totals, set_config('srml.at_3a5f29', m.ctid::text, true) INTO held.totals, place;
+		WHERE m.k1 = keys[1] RETURNING m.totals, set_config('srml.at_3a5f29', m.ctid::text, true) INTO held.totals, place;
 		IF NOT FOUND THEN
-			INSERT INTO public.srml_billing__invoice_locks AS m VALUES (keys[1], 0, pg_current_xact_id()) ON CONFLICT DO NOTHING RETURNING m.ctid INTO
+			INSERT INTO public.srml_billing__invoice_locks AS m VALUES (keys[1], pg_current_xact_id()) ON CONFLICT DO NOTHING RETURNING m.ctid INTO
 			  place;
 		END IF;
 		IF FOUND AND (held.totals).children IS NULL THEN
@@ -400,10 +362,10 @@ BEGIN
 	PERFORM FROM unnest((SELECT keys)) AS k(k1)
 	CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r FOR NO KEY UPDATE OF r;
 	GET DIAGNOSTICS parents = ROW_COUNT;
-	INSERT INTO public.srml_billing__invoice_locks AS m (k1, slot, writer, totals)
-	SELECT k.k1, 0, pg_current_xact_id(), ROW(k.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
+	INSERT INTO public.srml_billing__invoice_locks AS m (k1, writer, totals)
+	SELECT k.k1, pg_current_xact_id(), ROW(k.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
 	FROM unnest((SELECT keys)) AS k(k1) FULL JOIN unnest((SELECT deltas)) AS d ON d.k1 = k.k1 GROUP BY k.k1 ORDER BY k.k1
-	ON CONFLICT (k1, slot) DO UPDATE SET writer = pg_current_xact_id(), totals = CASE
+	ON CONFLICT (k1) DO UPDATE SET writer = pg_current_xact_id(), totals = CASE
 	  WHEN m.version IS NOT NULL AND ((SELECT deltas) IS NULL OR m.summed_by <> pg_current_xact_id() OR m.version IN (SELECT unnest(earlier)))
 	AND (m.writer = pg_current_xact_id() OR NOT EXISTS (SELECT FROM public.invoice AS r WHERE r.id = m.k1 AND NOT
 	  (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, m.totals)).holds))
@@ -419,21 +381,18 @@ BEGIN
 	END IF;
 	UPDATE public.srml_billing__invoice_locks AS m SET (totals, version, summed_by) = (
 	  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing__invoice_sum(k.k1) AS s)
-	FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND m.slot = 0 AND (m.version IS NULL OR (m.totals).children IS NULL);
+	FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND (m.version IS NULL OR (m.totals).children IS NULL);
 	IF FOUND THEN
 		PERFORM set_config('srml.at_3a5f29', '(0,0)', true);
 	END IF;
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- Computes totals from the rows.
-CREATE FUNCTION public.srml_billing__invoice_recount(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_recount(keys int8[]) RETURNS bool LANGUAGE plpgsql STRICT AS $$
 #variable_conflict use_variable
 BEGIN
-	IF keys IS NULL THEN
-		RETURN false;
-	END IF;
 	PERFORM public.srml_billing__invoice_lock(keys, NULL, NULL);
 	UPDATE public.srml_billing__invoice_locks AS m SET version = NULL FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND m.version IS NOT NULL;
 	IF FOUND THEN
@@ -441,19 +400,18 @@ BEGIN
 	END IF;
 	RETURN FOUND;
 END
-$srml$;
+$$;
 
-CREATE FUNCTION public.srml_billing__invoice_totals_of(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_totals_of(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $$
 -- Finds the totals, or computes them
 SELECT (t).* FROM (SELECT coalesce(
-(SELECT m.totals FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = $1 AND m.slot = 0 AND (m.version IS NOT NULL OR m.writer =
-  pg_current_xact_id())),
+  (SELECT m.totals FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = $1 AND (m.version IS NOT NULL OR m.writer = pg_current_xact_id())),
   (SELECT s FROM public.srml_billing__invoice_sum($1) AS s)) OFFSET 0) AS found(t)
-$srml$;
+$$;
 
 -- Corrects each row written to public.invoice.
 CREATE FUNCTION public.srml_billing__invoice_before() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -482,10 +440,10 @@ BEGIN
 	END IF;
 	RETURN NEW;
 END
-$srml$;
+$$;
 
 -- Notes that a statement is under way.
-CREATE FUNCTION public.srml_billing__invoice_begin() RETURNS trigger LANGUAGE plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_begin() RETURNS trigger LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
 	noted pg_catalog.text := pg_catalog.set_config('srml.under_way', pg_catalog.concat(pg_catalog.current_setting('srml.under_way', true), TG_ARGV[0],
@@ -493,10 +451,10 @@ DECLARE
 BEGIN
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- Checks that new keys are free.
-CREATE FUNCTION public.srml_billing__invoice_claim(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_claim(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 BEGIN
 	PERFORM FROM unnest((SELECT keys)) AS k(k1)
@@ -507,37 +465,32 @@ BEGIN
 	END IF;
 	RETURN true;
 END
-$srml$;
+$$;
 
 -- Judges a written row against the totals that were locked last.
-CREATE FUNCTION public.srml_billing__invoice_passes(r public.srml_billing__invoice_row) RETURNS bool LANGUAGE plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_passes(r public.srml_billing__invoice_row) RETURNS bool LANGUAGE plpgsql STRICT AS $$
 #variable_conflict use_variable
 BEGIN
 	PERFORM FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid
-	AND (m.k1 = r.id::int8 AND m.slot = 0 AND (m.version IS NOT NULL OR m.writer = pg_current_xact_id()) AND (m.totals).children IS NOT NULL AND
+	AND (m.k1 = r.id::int8 AND (m.version IS NOT NULL OR m.writer = pg_current_xact_id()) AND (m.totals).children IS NOT NULL AND
 	  (public.srml_billing__invoice_rule_total((r), m.totals)).holds) IS TRUE;
 	RETURN nullif(FOUND, false);
 END
-$srml$;
+$$;
 
--- Rows of public.invoice that wait for a rule.
-CREATE FUNCTION public.srml_billing__invoice_enqueue(stage text, trigger_name text, checks int4[], patient bool, keys int8[]) RETURNS bool
-  LANGUAGE plpgsql AS $srml$
+-- Has rows of public.invoice wait.
+CREATE FUNCTION public.srml_billing__invoice_enqueue(stage text, keys int8[]) RETURNS bool LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 BEGIN
-	INSERT INTO public.srml_billing__invoice_queue VALUES (pg_current_xact_id(), stage,
-	  public.srml_billing_queueing(stage, 'public', trigger_name, '[*]|872439|9ba832'), patient,
-	  '9aaf2807', checks, CASE WHEN cardinality(keys) = 1 THEN keys END, keys)
-	ON CONFLICT DO NOTHING;
-	IF NOT FOUND AND stage = 'commit' THEN
-		PERFORM public.srml_billing_count_deferred(-1);
-	END IF;
+	INSERT INTO public.srml_billing__invoice_queue
+	VALUES (pg_current_xact_id(), stage, public.srml_billing_queueing(stage, 'public', format('~srml_%s_1f488183', stage), '[*]|872439|9ba832'), 
+	  CASE WHEN cardinality(keys) = 1 THEN keys END, keys) ON CONFLICT DO NOTHING;
 	RETURN true;
 END
-$srml$;
+$$;
 
 -- Refuses corrections that never settle.
-CREATE FUNCTION public.srml_billing__invoice_give_up() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_give_up() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 BEGIN
 	PERFORM public.srml_billing_refuse(ARRAY['{"rank": 0, "ruleset": "billing", "rule": "total", "schema": "public", "table": "invoice",'
@@ -546,11 +499,11 @@ BEGIN
 	  'ps from row to row: total", "hint": "A correction must not change what it is computed from'
 	  ', even by way of other rows."}']::jsonb[]);
 END
-$srml$;
+$$;
 
 -- Writes corrections to public.invoice, and says whether they are stored as given.
 CREATE FUNCTION public.srml_billing__invoice_update(keys int8[], corrected public.srml_billing__invoice_row[], place tid, guarded bool)
-  RETURNS bool LANGUAGE plpgsql SET search_path = "pg_catalog", "public", "pg_temp" AS $srml$
+  RETURNS bool LANGUAGE plpgsql SET search_path = "pg_catalog", "public", "pg_temp" AS $$
 #variable_conflict use_variable
 DECLARE
 	stored bool;
@@ -562,7 +515,7 @@ BEGIN
 	END IF;
 	under_way := pg_catalog.set_config('srml.under_way', pg_catalog.concat('*', pg_catalog.current_setting('srml.under_way', true)), true);
 	IF NOT guarded AND NOT (pg_catalog.has_table_privilege(coalesce(nullif(pg_catalog.current_setting('role'), 'none')::name, session_user),
-	  '"public"."invoice"'::regclass, 'SELECT') AND NOT public.srml_billing_has_row_security('"public"."invoice"'::regclass)) THEN
+	  'public.invoice'::regclass, 'SELECT') AND NOT public.srml_billing_has_row_security('public.invoice'::regclass)) THEN
 		DECLARE broken text; BEGIN
 			stored := public.srml_billing__invoice_update(keys, corrected, place, true);
 			EXCEPTION WHEN integrity_constraint_violation THEN
@@ -585,11 +538,10 @@ BEGIN
 	under_way := pg_catalog.set_config('srml.under_way', pg_catalog.substr(under_way, 2), true);
 	RETURN stored;
 END
-$srml$;
+$$;
 
 -- Corrects stored rows of public.invoice.
-CREATE FUNCTION public.srml_billing__invoice_correct(keys int8[], checks int4[], locked bool, may_wait bool, patient bool) RETURNS bool
-  LANGUAGE plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_correct(keys int8[], locked bool, may_wait bool) RETURNS bool LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
 	wrong int8[];
@@ -613,7 +565,7 @@ BEGIN
 			RETURN settled IS NOT FALSE;
 		ELSIF may_wait AND (current_setting('srml.under_way', true) <> '' AND current_setting('srml.under_way', true) ~ '2622(872439[UD]|9ba832)')
 		  THEN
-			done := public.srml_billing__invoice_enqueue('correction', '~srml_correction_af82a28d', checks, patient, keys);
+			done := public.srml_billing__invoice_enqueue('correction', keys);
 			RETURN true;
 		END IF;
 		EXIT WHEN locked;
@@ -625,88 +577,72 @@ BEGIN
 	done := public.srml_billing__invoice_update(wrong, corrected, NULL, false);
 	RETURN done AND settled IS NOT FALSE;
 END
-$srml$;
+$$;
 
 -- Says how rows of public.invoice break the rules.
-CREATE FUNCTION public.srml_billing__invoice_report(news public.srml_billing__invoice_row[], olds public.srml_billing__invoice_row[],
-  checks int4[]) RETURNS jsonb[] LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_report(news public.srml_billing__invoice_row[]) RETURNS jsonb[] LANGUAGE plpgsql STABLE SET
+  search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 DECLARE
 	violations jsonb[] := '{}';
 BEGIN
-	IF 0 = ANY (checks) THEN
-		violations := violations || ARRAY(SELECT '{"compares": true, "needs": {"expected": [["public", "invoice", "id"], ["public", "invoice'
-		  '", "total"], ["public", "line", "amount"], ["public", "line", "id"], ["public", "line", "i'
-		  'nvoice_id"]], "found": [["public", "invoice", "total"]], "key": [["public", "invoice", "id'
-		  '"]]}, "plain": "total must equal sum(line/amount)", "rank": 0, "rule": "total", "ruleset":'
-		  ' "billing", "schema": "public", "table": "invoice", "target": "total"}'::jsonb
-		 || jsonb_build_object('key', jsonb_build_object('id', r.id),
-		   'found', (trim_scale(r.total)::text)::text,
-		   'expected', (trim_scale(j2.value)::text)::text,
-		   'message', (('total must equal sum(line/amount)'::text)::text)::text,
-		   'cause', (j2.cause)::text)
-		FROM unnest((SELECT news)) AS r
-		LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
-		WHERE (j2.holds IS NOT TRUE));
-	END IF;
+	violations := violations || ARRAY(SELECT '{"compares": true, "needs": {"expected": [["public", "invoice", "id"], ["public", "invoice'
+	  '", "total"], ["public", "line", "amount"], ["public", "line", "id"], ["public", "line", "i'
+	  'nvoice_id"]], "found": [["public", "invoice", "total"]], "key": [["public", "invoice", "id'
+	  '"]]}, "plain": "total must equal sum(line/amount)", "rank": 0, "rule": "total", "ruleset":'
+	  ' "billing", "schema": "public", "table": "invoice", "target": "total"}'::jsonb
+	|| jsonb_build_object('key', jsonb_build_object('id', r.id), 'found', trim_scale(r.total)::text, 'expected', trim_scale(j2.value)::text,
+	  'message', 'total must equal sum(line/amount)'::text, 'cause', j2.cause::text)
+	FROM unnest((SELECT news)) AS r
+	LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
+	LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
+	WHERE (j2.holds IS NOT TRUE));
 	RETURN nullif(violations, '{}');
 END
-$srml$;
+$$;
 
 -- Judges stored rows of public.invoice.
-CREATE FUNCTION public.srml_billing__invoice_judge(keys int8[], checks int4[], may_wait bool, patient bool) RETURNS jsonb[] LANGUAGE
-  plpgsql AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_judge(keys int8[], may_wait bool) RETURNS jsonb[] LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
-	failing int4[];
 	done bool;
 	news public.srml_billing__invoice_row[];
 	violations pg_catalog.jsonb[];
 BEGIN
-	IF 0 = ANY (checks) THEN
-		PERFORM FROM unnest((SELECT keys)) AS k(k1)
-		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
-		LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
-		WHERE NOT j2.holds LIMIT 1;
-		IF FOUND THEN
-			failing := failing || 0;
-		END IF;
-	END IF;
-	IF failing IS NULL THEN
+	PERFORM FROM unnest((SELECT keys)) AS k(k1)
+	CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
+	LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
+	LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
+	WHERE NOT j2.holds LIMIT 1;
+	IF NOT FOUND THEN
 		RETURN NULL;
 	END IF;
-	checks := failing;
 	IF may_wait AND public.srml_billing_is_unfinished('[*]|872439|9ba832') THEN
-		done := public.srml_billing__invoice_enqueue('verdict', '~srml_verdict_bb07aec9', checks, patient, keys);
+		done := public.srml_billing__invoice_enqueue('verdict', keys);
 		RETURN NULL;
 	END IF;
-	IF checks && '{0}' THEN
-		done := public.srml_billing__invoice_recount(keys);
-		IF done THEN
-			done := public.srml_billing__invoice_correct(keys, '{0}', false, false, true);
-		END IF;
+	done := public.srml_billing__invoice_recount(keys);
+	IF done THEN
+		done := public.srml_billing__invoice_correct(keys, false, false);
 	END IF;
 	FOR news IN SELECT array_agg(b.new)
 	FROM (SELECT ROW(r.id, r.total)::public.srml_billing__invoice_row AS new, row_number() OVER () / 1000 AS n
 	FROM unnest((SELECT keys)) AS k(k1)
 	CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r) AS b GROUP BY b.n ORDER BY b.n LOOP
-		violations := violations || public.srml_billing__invoice_report(news, NULL, checks);
+		violations := violations || public.srml_billing__invoice_report(news);
 		EXIT WHEN cardinality(violations) >= 100;
 	END LOOP;
 	RETURN violations;
 END
-$srml$;
+$$;
 
 -- Keeps the rules that read public.invoice.
 CREATE FUNCTION public.srml_billing__invoice_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
-	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '2622872439' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
+	ended text := public.srml_billing_end('2622872439', TG_OP);
 	old_snapshot bool := current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
 	claimed_1 int8[];
 	done bool;
@@ -717,7 +653,7 @@ DECLARE
 	violations pg_catalog.jsonb[];
 BEGIN
 	IF old_snapshot THEN
-		PERFORM public.srml_billing_require_current('"public"."srml_billing_refuse"', ARRAY['"public"."invoice"', '"public"."line"']::regclass[]);
+		PERFORM public.srml_billing_require_current('public.srml_billing_refuse', ARRAY['public.invoice', 'public.line']::regclass[]);
 	END IF;
 	IF TG_OP IN ('INSERT', 'DELETE') THEN
 		SELECT CASE WHEN old_snapshot AND TG_OP = 'INSERT' THEN ARRAY[r.id::int8] END,
@@ -758,8 +694,8 @@ BEGIN
 	END IF;
 	IF keys_1 IS NOT NULL THEN
 		IF NOT coalesce(public.srml_billing__invoice_passes(one_row[1]),
-		  public.srml_billing__invoice_correct(keys_1, '{0}', true, true, true)) THEN
-			violations := violations || public.srml_billing__invoice_judge(keys_1, '{0}', true, true);
+		  public.srml_billing__invoice_correct(keys_1, true, true)) THEN
+			violations := violations || public.srml_billing__invoice_judge(keys_1, true);
 		END IF;
 	END IF;
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
@@ -767,16 +703,15 @@ BEGIN
 	END IF;
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- Keeps the rules that read public.invoice.
 CREATE FUNCTION public.srml_billing__invoice_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
-	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '2622872439' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
+	ended text := public.srml_billing_end('2622872439', TG_OP);
 	violations pg_catalog.jsonb[];
 BEGIN
 	DELETE FROM public.srml_billing__invoice_locks AS m WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
@@ -785,37 +720,36 @@ BEGIN
 	END IF;
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- The versions that the totals had when the statement began.
-CREATE FUNCTION public.srml_billing__invoice_earlier(keys int8[]) RETURNS uuid[] LANGUAGE plpgsql STABLE AS $srml$
+CREATE FUNCTION public.srml_billing__invoice_earlier(keys int8[]) RETURNS uuid[] LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
 BEGIN
 	RETURN coalesce(
 	(SELECT ARRAY[m.version] FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid AND
-	  (cardinality(keys) = 1 AND m.k1 = keys[1] AND m.slot = 0) IS TRUE),
-	ARRAY(SELECT (SELECT m.version FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = k.k1 AND m.slot = 0) FROM unnest((SELECT keys)) AS
-	  k(k1)));
+	  (cardinality(keys) = 1 AND m.k1 = keys[1]) IS TRUE),
+	  ARRAY(SELECT (SELECT m.version FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = k.k1) FROM unnest((SELECT keys)) AS k(k1)));
 END
-$srml$;
+$$;
 
 -- Keeps the rules that read public.line.
 CREATE FUNCTION public.srml_billing__line_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
-	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '26229ba832' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
+	ended text := public.srml_billing_end('26229ba832', TG_OP);
 	old_snapshot bool := current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
 	keys_1 int8[];
 	deltas_1 public.srml_billing__invoice_totals[];
 	held_1 public.srml_billing__invoice_held;
+	verdict_1 public.srml_billing__invoice_verdict;
 	violations pg_catalog.jsonb[];
 	sign int8 := CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END;
 BEGIN
 	IF old_snapshot THEN
-		PERFORM public.srml_billing_require_current('"public"."srml_billing_refuse"', ARRAY['"public"."invoice"', '"public"."line"']::regclass[]);
+		PERFORM public.srml_billing_require_current('public.srml_billing_refuse', ARRAY['public.invoice', 'public.line']::regclass[]);
 	END IF;
 	IF TG_OP IN ('INSERT', 'DELETE') THEN
 		SELECT ARRAY[public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, sign)],
@@ -847,14 +781,14 @@ BEGIN
 	IF keys_1 IS NOT NULL THEN
 		held_1 := public.srml_billing__invoice_lock(keys_1, deltas_1, CASE WHEN current_setting('srml.at_3a5f29', true) <> '' THEN
 		  public.srml_billing__invoice_earlier(keys_1) END);
-		IF (NOT coalesce(CASE WHEN held_1.place IS NULL OR btrim(current_setting('srml.under_way', true), '*') <> '' THEN NULL WHEN
-		  (public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).holds THEN true WHEN (CASE WHEN
-		  ((public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).holds IS NOT TRUE) THEN
-		  (public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).cause END IS NULL) THEN public.srml_billing__invoice_update(keys_1,
-		  ARRAY[ROW((held_1.r).id, (public.srml_billing__invoice_rule_total((held_1.r), held_1.totals)).value)::public.srml_billing__invoice_row],
-		  held_1.place, false) END,
-		  public.srml_billing__invoice_correct(keys_1, '{0}', true, true, true))) THEN
-			violations := violations || public.srml_billing__invoice_judge(keys_1, '{0}', true, true);
+		verdict_1 := public.srml_billing__invoice_rule_total((held_1.r), held_1.totals);
+		IF (NOT coalesce(CASE
+		  WHEN held_1.place IS NULL OR btrim(current_setting('srml.under_way', true), '*') <> '' THEN NULL
+		  WHEN verdict_1.holds THEN true
+		WHEN (verdict_1.holds OR ((NOT verdict_1.holds) AND (verdict_1.cause IS NULL))) THEN public.srml_billing__invoice_update(keys_1,
+		  ARRAY[ROW((held_1.r).id, verdict_1.value)::public.srml_billing__invoice_row], held_1.place, false) END,
+		  public.srml_billing__invoice_correct(keys_1, true, true))) THEN
+			violations := violations || public.srml_billing__invoice_judge(keys_1, true);
 		END IF;
 	END IF;
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
@@ -862,27 +796,26 @@ BEGIN
 	END IF;
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- Keeps the rules that read public.line.
 CREATE FUNCTION public.srml_billing__line_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
-	ended text := set_config('srml.under_way', overlay(current_setting('srml.under_way', true) PLACING '' FROM
-	  nullif(strpos(current_setting('srml.under_way', true), '26229ba832' || TG_OP), 0) FOR 10 + length(TG_OP)), true);
+	ended text := public.srml_billing_end('26229ba832', TG_OP);
 	keys_1 int8[];
 	violations pg_catalog.jsonb[];
 BEGIN
 	LOCK TABLE public.srml_billing__invoice_locks;
 	PERFORM public.srml_billing_require_fresh('public.srml_billing__invoice_locks');
 	TRUNCATE public.srml_billing__invoice_locks;
-	PERFORM public.srml_billing_require_fresh('"public"."invoice"');
+	PERFORM public.srml_billing_require_fresh('public.invoice');
 	SELECT array_agg(DISTINCT r.id::int8) INTO keys_1 FROM public.invoice AS r;
 	IF keys_1 IS NOT NULL THEN
-		IF NOT public.srml_billing__invoice_correct(keys_1, '{0}', false, true, true) THEN
-			violations := violations || public.srml_billing__invoice_judge(keys_1, '{0}', true, true);
+		IF NOT public.srml_billing__invoice_correct(keys_1, false, true) THEN
+			violations := violations || public.srml_billing__invoice_judge(keys_1, true);
 		END IF;
 	END IF;
 	IF violations IS NOT NULL OR current_setting('srml.queued', true) <> '' THEN
@@ -890,47 +823,33 @@ BEGIN
 	END IF;
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- Applies the rules for which rows of public.invoice have waited.
 CREATE FUNCTION public.srml_billing__invoice_dequeue() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $srml$
+  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	outer_round text := current_setting('srml.round', true);
 	done bool;
-	checks int4[] := NEW.checks;
 	last bool := NEW.stage = 'verdict';
 	under_way text;
 	violations pg_catalog.jsonb[];
 BEGIN
 	DELETE FROM public.srml_billing__invoice_queue AS q WHERE q.ctid = NEW.ctid;
-	IF FOUND AND NEW.checks <> '{}' THEN
+	IF FOUND THEN
 		PERFORM set_config('srml.round', NEW.round::text, true);
-		IF NEW.stage = 'verdict' AND strpos(concat(current_setting('srml.under_way', true)), '*') = 0 AND public.srml_billing_count_deferred(0) > 0
-		  AND NEW.round < 200 AND NEW.version = '9aaf2807' THEN
-			done := public.srml_billing__invoice_enqueue('verdict', '~srml_verdict_bb07aec9', NEW.checks, NEW.patient, NEW.keys);
+		IF NEW.stage = 'verdict' AND strpos(concat(current_setting('srml.under_way', true)), '*') = 0
+		  AND current_setting('srml.deferred', true) ~ '^[1-9]' AND NEW.round < 200 THEN
+			done := public.srml_billing__invoice_enqueue('verdict', NEW.keys);
 		ELSE
-			IF NEW.version <> '9aaf2807' THEN
-				-- The rules have changed since. Which of them these rows waited for is unknown.
-				IF NEW.keys IS NULL THEN
-					RAISE object_in_use USING MESSAGE = 'rules changed while rows waited for them', HINT =
-					  'Run SET CONSTRAINTS ALL IMMEDIATE before changing rules.';
-				END IF;
-				checks := '{0}';
-			END IF;
 			IF NOT last AND NEW.round > 100 THEN
 				PERFORM public.srml_billing__invoice_give_up();
 			END IF;
 			under_way := pg_catalog.set_config('srml.under_way', pg_catalog.concat(CASE WHEN NOT last THEN '*' END,
 			  pg_catalog.current_setting('srml.under_way', true)), true);
-			IF NEW.keys IS NOT NULL THEN
-				IF NOT last AND checks && '{0}' THEN
-					IF public.srml_billing__invoice_correct(NEW.keys, checks, false, NEW.stage = 'commit', NEW.patient) THEN
-						checks := ARRAY(SELECT unnest(checks) EXCEPT SELECT unnest('{0}'::int4[]));
-					END IF;
-				END IF;
-				violations := violations || public.srml_billing__invoice_judge(NEW.keys, checks, NOT last, NEW.patient);
+			IF last OR NOT public.srml_billing__invoice_correct(NEW.keys, false, false) THEN
+				violations := violations || public.srml_billing__invoice_judge(NEW.keys, NOT last);
 			END IF;
 			under_way := pg_catalog.set_config('srml.under_way', pg_catalog.substr(under_way, CASE WHEN NOT last THEN 2 ELSE 1 END), true);
 			IF violations IS NOT NULL THEN
@@ -939,18 +858,13 @@ BEGIN
 		END IF;
 		PERFORM set_config('srml.round', outer_round, true);
 	END IF;
-	IF NEW.stage = 'commit' THEN
-		IF public.srml_billing_count_deferred(-1) <= 0 THEN
-			PERFORM public.srml_billing_finish(NULL);
-		END IF;
-	END IF;
 	RETURN NULL;
 END
-$srml$;
+$$;
 
 -- The stored rows that break the rules.
 CREATE FUNCTION public.srml_billing_violations() RETURNS TABLE (ruleset text, rule text, relation text, key jsonb, target text, found text,
-  expected text, message text) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $srml$
+  expected text, message text) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $$
 #variable_conflict use_variable
 BEGIN
 	RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule', concat(v ->> 'schema', '.', v ->> 'table'),
@@ -961,13 +875,13 @@ BEGIN
 	FROM public.invoice AS r
 	LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
 	LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
-	  WHERE NOT j2.holds) AS b GROUP BY b.n ORDER BY b.n) AS s(news), unnest(public.srml_billing__invoice_report(s.news, NULL, '{0}')) AS v;
+	  WHERE NOT j2.holds) AS b GROUP BY b.n ORDER BY b.n) AS s(news), unnest(public.srml_billing__invoice_report(s.news)) AS v;
 END
-$srml$;
+$$;
 
 -- Raises if a table lacks something that the script relies on.
 CREATE FUNCTION public.srml_billing_require_schema(label text, view text, rules text, needs text[]) RETURNS regclass LANGUAGE plpgsql SET
-  plan_cache_mode = force_generic_plan AS $srml$
+  plan_cache_mode = force_generic_plan AS $$
 DECLARE
   t regclass := to_regclass(label); anchor regclass := to_regclass(view); lost text; stale bool;
 BEGIN
@@ -1004,32 +918,31 @@ BEGIN
   END IF;
   RETURN t;
 END
-$srml$;
+$$;
 
 -- The table, if it is as the script needs it. Called once for each plan.
-CREATE FUNCTION public.srml_billing_unchanged(label text) RETURNS regclass LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $srml$
+CREATE FUNCTION public.srml_billing_unchanged(label text) RETURNS regclass LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN RETURN CASE label
-WHEN '"public"."invoice"' THEN public.srml_billing_require_schema(label, '"public"."srml_billing__invoice_is_read_by_total"',
-  'rule "total" of billing', ARRAY['this name', 'no inheritance', 'persistence p', 'column id NOT NULL', 'column total NOT NULL', 'its owner',
-  'key id'])
-WHEN '"public"."line"' THEN public.srml_billing_require_schema(label, '"public"."srml_billing__line_is_read_by_total"', 'rule "total" of billing',
+WHEN 'public.invoice' THEN public.srml_billing_require_schema(label, 'public.srml_billing__invoice_is_read_by_total', 'rule "total" of billing',
+  ARRAY['this name', 'no inheritance', 'persistence p', 'column id NOT NULL', 'column total NOT NULL', 'its owner', 'key id'])
+WHEN 'public.line' THEN public.srml_billing_require_schema(label, 'public.srml_billing__line_is_read_by_total', 'rule "total" of billing',
   ARRAY['this name', 'no inheritance', 'persistence p', 'column amount NOT NULL', 'column id NOT NULL', 'column invoice_id NOT NULL', 'its owner',
   'key id', 'valid, immediate foreign key invoice_id to id of public.invoice'])
   ELSE public.srml_billing_require_schema(label, NULL, 'the rules of billing', ARRAY['the name that it had']) END; END
-$srml$;
+$$;
 
 -- Lists the objects, for the next script.
-CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $srml$
+CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $$
 /* _invoice_totals _invoice_row _invoice_held _invoice_verdict _line_row _invoice_locks _invoice_queue _invoice_is_read_by_total
-  _line_is_read_by_total has_row_security require_current require_fresh is_unfinished count_deferred queueing finish writer may_read shown quoted
-  refuse _invoice_guard _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of
-  _invoice_before _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report
-  _invoice_judge _invoice_after _invoice_truncate _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema unchanged
-  manifest (d90a1404) */
-$srml$;
+  _line_is_read_by_total has_row_security require_current require_fresh end is_unfinished queueing finish writer may_read shown refuse _invoice_guard
+  _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of _invoice_before
+  _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report _invoice_judge
+  _invoice_after _invoice_truncate _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema unchanged manifest
+  (895fd35b) */
+$$;
 
 -- Gives it all to the tables' owner, and closes tables and privileged functions.
-DO $srml$
+DO $$
 DECLARE
   homes oid[] := ARRAY[to_regnamespace('"public"')]::oid[]; step text;
 BEGIN
@@ -1045,61 +958,61 @@ FOR step IN SELECT unnest(ARRAY[format('ALTER %s OWNER TO %s', what, owner), for
   WHERE home = ANY (homes) AND starts_with(c.name, 'srml_billing_') AND (
     (home, substr(c.name, 14)) IN (SELECT pronamespace,
 regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = 'srml_billing_manifest') IS TRUE)) ours, concat(type, ' ', identity) what,
-  (SELECT relowner::regrole FROM pg_class WHERE oid = '"public"."invoice"'::regclass) t(owner) LOOP EXECUTE step; END LOOP;
+  (SELECT relowner::regrole FROM pg_class WHERE oid = 'public.invoice'::regclass) t(owner) LOOP EXECUTE step; END LOOP;
 END
-$srml$;
+$$;
 
-CREATE TRIGGER "~srml_before_update_f80b0d3f" BEFORE UPDATE ON public.invoice
+CREATE TRIGGER "~srml_before_update_ce8ce104" BEFORE UPDATE ON public.invoice
 FOR EACH ROW WHEN (pg_catalog.pg_trigger_depth() = 0) EXECUTE FUNCTION public.srml_billing__invoice_before();
 
-CREATE TRIGGER "~srml_before_cc060793" BEFORE INSERT ON public.invoice
+CREATE TRIGGER "~srml_before_ce8ce104" BEFORE INSERT ON public.invoice
 FOR EACH ROW EXECUTE FUNCTION public.srml_billing__invoice_before();
 
-CREATE TRIGGER "~srml_begin_6c9fb117" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.invoice
+CREATE TRIGGER "~srml_begin_29bf5029" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.invoice
 FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_begin('2622872439');
 
-CREATE TRIGGER "~srml_insert_ad8f7932" AFTER INSERT ON public.invoice
+CREATE TRIGGER "~srml_insert_a663ef4b" AFTER INSERT ON public.invoice
 REFERENCING NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_after();
 
-CREATE TRIGGER "~srml_update_e1a765ce" AFTER UPDATE ON public.invoice
+CREATE TRIGGER "~srml_update_a663ef4b" AFTER UPDATE ON public.invoice
 REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_after();
 
-CREATE TRIGGER "~srml_delete_d23cfa27" AFTER DELETE ON public.invoice
+CREATE TRIGGER "~srml_delete_a663ef4b" AFTER DELETE ON public.invoice
 REFERENCING OLD TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_after();
 
-CREATE TRIGGER "~srml_truncate_c1793cf3" AFTER TRUNCATE ON public.invoice
+CREATE TRIGGER "~srml_truncate_c4244d18" AFTER TRUNCATE ON public.invoice
 FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_truncate();
 
-CREATE TRIGGER "~srml_begin_233e2bce" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.line
+CREATE TRIGGER "~srml_begin_8bc2b5b9" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON public.line
 FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__invoice_begin('26229ba832');
 
-CREATE TRIGGER "~srml_insert_dbcca48f" AFTER INSERT ON public.line
+CREATE TRIGGER "~srml_insert_05f121e4" AFTER INSERT ON public.line
 REFERENCING NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_after();
 
-CREATE TRIGGER "~srml_update_f24da621" AFTER UPDATE ON public.line
+CREATE TRIGGER "~srml_update_05f121e4" AFTER UPDATE ON public.line
 REFERENCING OLD TABLE AS srml_old NEW TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_after();
 
-CREATE TRIGGER "~srml_delete_684092f4" AFTER DELETE ON public.line
+CREATE TRIGGER "~srml_delete_05f121e4" AFTER DELETE ON public.line
 REFERENCING OLD TABLE AS srml_rows FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_after();
 
-CREATE TRIGGER "~srml_truncate_0f8a8ae9" AFTER TRUNCATE ON public.line
+CREATE TRIGGER "~srml_truncate_6e3d72ff" AFTER TRUNCATE ON public.line
 FOR EACH STATEMENT EXECUTE FUNCTION public.srml_billing__line_truncate();
 
-CREATE CONSTRAINT TRIGGER "~srml_correction_af82a28d" AFTER INSERT ON public.srml_billing__invoice_queue
+CREATE CONSTRAINT TRIGGER "~srml_correction_1f488183" AFTER INSERT ON public.srml_billing__invoice_queue
 DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = 'correction') EXECUTE FUNCTION public.srml_billing__invoice_dequeue();
 
-CREATE CONSTRAINT TRIGGER "~srml_verdict_bb07aec9" AFTER INSERT ON public.srml_billing__invoice_queue
+CREATE CONSTRAINT TRIGGER "~srml_verdict_1f488183" AFTER INSERT ON public.srml_billing__invoice_queue
 DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.stage = 'verdict') EXECUTE FUNCTION public.srml_billing__invoice_dequeue();
 
-CREATE TRIGGER "~srml_no_parent_275b4a45" AFTER DELETE ON public.invoice
+CREATE TRIGGER "~srml_no_parent_ce8ce104" AFTER DELETE ON public.invoice
 REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing__invoice_before();
 
-CREATE TRIGGER "~srml_no_parent_5f35032c" AFTER DELETE ON public.line
+CREATE TRIGGER "~srml_no_parent_8bc2b5b9" AFTER DELETE ON public.line
 REFERENCING OLD TABLE AS srml_old FOR EACH ROW WHEN (false) EXECUTE FUNCTION public.srml_billing__invoice_begin('26229ba832');
 
 -- Has Citus refuse to put these tables in shards while they have these rules.
-ALTER TRIGGER "~srml_no_parent_275b4a45" ON public.invoice DEPENDS ON EXTENSION plpgsql;
-ALTER TRIGGER "~srml_no_parent_5f35032c" ON public.line DEPENDS ON EXTENSION plpgsql;
+ALTER TRIGGER "~srml_no_parent_ce8ce104" ON public.invoice DEPENDS ON EXTENSION plpgsql;
+ALTER TRIGGER "~srml_no_parent_8bc2b5b9" ON public.line DEPENDS ON EXTENSION plpgsql;
 
 DO $$BEGIN PERFORM set_config('check_function_bodies', current_setting('srml.checks'), true),
   set_config('search_path', current_setting('srml.path'), true); END$$;

@@ -46,13 +46,14 @@ def escaped(text: str) -> str:
 def head(made: Generated) -> str:
     """What stands between a function's name and its body."""
     assert made.body is not None
-    whole = made.create.removesuffix(dollar_quoted(made.body)).rstrip().removesuffix("AS").rstrip()
+    whole = made.create.removesuffix(dollar_quoted(made.body, "$$"))
+    whole = whole.rstrip().removesuffix("AS").rstrip()
     return whole.partition(unquoted(f".{identifier(made.name)}"))[2]
 
 
 def rewritten(form: Form, made: Generated, head: str, body: str) -> Generated:
     start = f"CREATE OR REPLACE FUNCTION {form.qualified(made.name)}{head}"
-    return replace(made, create=f"{start} AS {dollar_quoted(body)}", body=body)
+    return replace(made, create=f"{start} AS {dollar_quoted(body, '$$')}", body=body)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def _for_each_group(unit: Unit, block: str, table: Table) -> str:
     body = Body()
     word, announced = literal(queue.word(unit, table)), unit.plan.is_linked(table)
     if announced:
-        queue.end(body, word)
+        queue.end(unit, body, word)
     body.declare("shard_path", "text")
     loop = f"<<groups>> FOREACH shard_path IN ARRAY {unit.form.helper('local_paths')}() LOOP"
     with body.block(loop, "END LOOP;"):
