@@ -45,7 +45,7 @@ def unsettled(plan: Plan, rule: BoundRule, how: str = "") -> dict[str, Any]:
     names = ", ".join(other.id for other in plan.cycle_of(rule))
     message = f"Corrections never settle{how}: {names}"
     hint = "A correction must not change what it is computed from, even by way of other rows."
-    texts = {"plain": message, "message": message, "hint": hint}
+    texts = {"plain": message, "hint": hint}
     return {**template(plan, rule), "compares": False, "needs": {}, **texts}
 
 

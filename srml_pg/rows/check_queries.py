@@ -128,7 +128,7 @@ class Verdicts:
 
     def report(self, check: Check, instance: int, values: dict[str, str], alias: str = "r") -> str:
         """A violation as jsonb, given SQL for its texts."""
-        fixed = json.dumps(violations.template(self._plan, check, instance), sort_keys=True)
+        fixed = json.dumps(violations.template(self._plan, check, instance))
         given = {name: sql for name, sql in values.items() if sql != "NULL::text"}
         pairs = "".join(f", '{name}', {as_text(sql)}" for name, sql in given.items())
         key = self.key(check.table, alias)

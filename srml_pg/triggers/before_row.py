@@ -211,7 +211,7 @@ class _Corrector:
         if not reads_siblings(rule):
             for kept in unit.translations[rule].kept:
                 # The writer may know better than the total, if triggers were bypassed.
-                with body.when(f"{_UPDATING} AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
+                with body.when(f"TG_OP = 'UPDATE' AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
                     keys = readers.of_row(row, body)(
                         kept.columns, unit.key_type(kept.lock.table, kept.lock.key)
                     )
@@ -336,22 +336,18 @@ class _Corrector:
             body.declare("cause", "text")
         if calls.joins:
             calls, (needed, value, unsure, cause) = computed("r", "o")
-            variables = [
-                body.declare("needed", "bool"),
-                body.variable("value", rule.target.base),
-                body.declare("unsure", "bool"),
-                body.declare("cause", "text"),
-            ]
+            stored = body.variable("value", rule.target.base)
+            into = {body.declare("needed", "bool"): needed, stored: value}
+            if unsure != FALSE:
+                into[body.declare("unsure", "bool")] = unsure
+            if final:
+                into["cause"] = cause
             source = f"{unit.row_source(table, row)} AS r"
             if rule.on or reads_siblings(rule):
                 source += f" CROSS JOIN {unit.row_source(table, 'OLD')} AS o"
-            listed = ", ".join([needed, value, unsure, cause])
-            body.add(f"SELECT {listed}\nINTO {', '.join(variables)} FROM {source}{calls.joins};")
-            needed, value, unsure = (
-                variables[0],
-                variables[1],
-                FALSE if unsure == FALSE else "unsure",
-            )
+            listed = ", ".join(into.values())
+            body.add(f"SELECT {listed} INTO {', '.join(into)} FROM {source}{calls.joins};")
+            needed, value, unsure = "needed", stored, "unsure" if "unsure" in into else FALSE
         elif final:
             # These are read now, because the assignment changes the row that they are about.
             body.add(f"cause := {cause};")

@@ -56,9 +56,9 @@ class _Wanted:
     key: Columns
     of_one: Callable[[list[tuple[str, str]]], str]
     """Gives its value from the alias and the sign of each version of one row that kept `key`."""
-    of_many: str | Callable[[str, str], str]
-    """An aggregate over the rows `r`. Or what gives a query for it from a FROM item `r` with its
-    WHERE clause, and SQL for the sign of a version there."""
+    of_many: str | Callable[[str, str], str] | None
+    """An aggregate over the rows `r`. Or what gives a statement for it from a FROM item `r` with
+    its WHERE clause, and SQL for the sign of a version there. None if another's sets it too."""
     only_if: str | None = None
 
 
@@ -71,12 +71,15 @@ class Changes:
         self._gap = body.gap()
         self._wanted: dict[object, _Wanted] = {}
         self._versions: dict[str, str] = {}
+        self._on_any_event = False
 
-    def one_row(self, *, old: bool = False) -> str | None:
+    def one_row(self, *, old: bool = False, updated: bool = False) -> str | None:
         """SQL for the written row, which is NULL unless there is just one. With `old`, for the
-        version that an update replaced. None where that is not worth knowing."""
+        version that an update replaced. With `updated`, it may be NULL after other events.
+        None where that is not worth knowing."""
         if self.events is not TRANSITIONS or not self._wanted:
             return None
+        self._on_any_event |= not updated
         # An array, because INTO takes no row among other variables.
         name, type = "old_row" if old else "one_row", f"{self._unit.row_type(self.table)}[]"
         self._versions[self._body.declare(name, type)] = "o" if old else "r"
@@ -128,14 +131,16 @@ class Changes:
         """The row versions in which any of `columns` changed; more than BATCH means not all."""
         unit, table, changed = self._unit, self.table, frozenset(columns)
         if changed not in self._wanted:
+            variable = self._body.variable("rows", f"{unit.row_type(table)}[]")
             self._wanted[changed] = _Wanted(
-                self._body.variable("rows", f"{unit.row_type(table)}[]"),
+                variable,
                 changed,
                 EVENTS,
                 (),
                 lambda versions: f"ARRAY[{', '.join(unit.row(table, v) for v, _ in versions)}]",
                 lambda rows, _: (
-                    f"SELECT ARRAY(SELECT {unit.row(table, 'r')} FROM {rows} LIMIT {BATCH + 1})"
+                    f"{variable} := ARRAY(SELECT {unit.row(table, 'r')} FROM {rows}"
+                    f" LIMIT {BATCH + 1});"
                 ),
             )
         return self._wanted[changed].variable
@@ -149,11 +154,12 @@ class Changes:
             return f"ARRAY[{', '.join(totals.item(unit, lock, link, *v) for v in versions)}]"
 
         def of_many(rows: str, sign: str) -> str:
-            items = f"SELECT ({totals.item(unit, lock, link, 'r', sign)}).* FROM {rows}"
-            delta = f"ROW({key}, {totals.combined(unit, lock, 'd')})::{totals.type_of(unit, lock)}"
+            items = f"SELECT ({totals.item(unit, lock, link, 'r', sign)}).*\n  FROM {rows}"
             return (
-                f"nullif(ARRAY(SELECT {delta}\n  FROM ({items}) AS d GROUP BY {key} ORDER BY"
-                f" {key}), '{{}}')"
+                f"SELECT array_agg(d::{totals.type_of(unit, lock)}),"
+                f" array_agg({type.joined(key.split(', '))}) INTO {variable}, {keys.sql}\n"
+                f"FROM (SELECT {key}, {totals.combined(unit, lock, 'd')}\n"
+                f"  FROM ({items}) AS d GROUP BY {key} ORDER BY {key}) AS d;"
             )
 
         variable = self._body.variable("deltas", f"{totals.type_of(unit, lock)}[]")
@@ -163,8 +169,7 @@ class Changes:
         } | self._wanted
         # The deltas have the keys in them, which saves reading the rows again.
         keys, asked = self.keys(changed, own, type), (changed, own, type, EVENTS)
-        listed = f"SELECT array_agg({type.joined(key.split(', '))}) FROM unnest({variable}) AS d"
-        self._wanted[asked] = replace(self._wanted[asked], of_many=lambda *_: listed)
+        self._wanted[asked] = replace(self._wanted[asked], of_many=None)
         return variable, keys
 
     def write(self) -> None:
@@ -187,16 +192,21 @@ class Changes:
             sign = "CASE TG_OP WHEN 'DELETE' THEN -1 ELSE 1 END"
             if any(each.variable.startswith("deltas") for each in wanted):
                 sign = self._body.declare("sign", f"int8 := {sign}")
-        tried = self.events is TRANSITIONS and self._one_row(body, wanted, rows, old, sign, events)
+        tried = self._has_use_for_one_row(wanted, old)
+        tried = tried and self._one_row(body, wanted, rows, old, sign, events)
         with body.when("NOT FOUND" if tried else None):
             for each in wanted:
-                if not isinstance(each.of_many, str):
+                if callable(each.of_many):
                     source, (changed,) = self._versions_of(rows, old, [each])
                     where = _where(changed, _keyed(each.key))
-                    query = each.of_many(f"{source}{where}", 'r."#sign"' if old else sign)
-                    body.add(f"{each.variable} := ({query});")
+                    body.add(each.of_many(f"{source}{where}", 'r."#sign"' if old else sign))
             if together := [each for each in wanted if isinstance(each.of_many, str)]:
                 self._aggregate(body, together, *self._versions_of(rows, old, together), events)
+
+    def _has_use_for_one_row(self, wanted: list[_Wanted], old: str | None) -> bool:
+        """The table's own keys are as quickly had from any number of new or deleted rows."""
+        is_plain = all(each.key and each.key == self.table.identity for each in wanted)
+        return self.events is TRANSITIONS and bool(old or self._on_any_event or not is_plain)
 
     def _aggregate(
         self, body: Body, wanted: list[_Wanted], source: str, changed: list[str], events: list[str]

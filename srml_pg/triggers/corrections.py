@@ -80,10 +80,12 @@ def on_held_row(
     values = [sql.value for sql in found]
     row = _corrected(unit, f"({held}.r)", rules, needed if rules[1:] else ["true"], values)
     update = _update(unit, rules[0].table).call(keys, f"ARRAY[{row}]", f"{held}.place")
+    # A single rule is past its first arm only if it does not hold.
+    correctable = all_of(*map(any_of, right, needed)) if rules[1:] else needed[0]
     return (
         f"CASE\n  WHEN {held}.place IS NULL OR {queue.ANY_UNDER_WAY} THEN NULL\n"
         f"  WHEN {all_of(*right)} THEN true\n"
-        f"  WHEN {all_of(*map(any_of, right, needed))} THEN {update} END"
+        f"  WHEN {correctable}\n  THEN {update} END"
     )
 
 

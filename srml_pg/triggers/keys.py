@@ -98,6 +98,13 @@ class Keys:
         """The condition that `alias` is a lock row of the one key."""
         return self.type.same(alias, self.parts)
 
+    def lock_rows(self, join: str) -> str:
+        """The end of an UPDATE or a DELETE of the keys' lock rows `m`. `join` is its word for more
+        tables. A join is the last resort: planned for a small table, it reads all of that."""
+        if self.type.wrapped:
+            return f"{join} {self.source} WHERE {self.type.same('m', 'k')}"
+        return "WHERE " + self.type.same("m", [f"ANY ((SELECT {self.sql})::{self.type.sql}[])"])
+
     @property
     def present(self) -> str:
         return f"{self.sql} IS NOT NULL"

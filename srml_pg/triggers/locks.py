@@ -141,11 +141,10 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
 
 def _sum_from_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     """Computes from the rows the totals that could not be carried on."""
-    key = keys.type.joined([f"k.{name}" for name in keys.type.names])
+    key = keys.type.joined([f"m.{name}" for name in keys.type.names])
     body.add(
         f"{deltas.from_rows(unit, lock, key)}\n"
-        f"FROM {keys.source} WHERE {keys.type.same('m', 'k')}"
-        " AND (m.version IS NULL OR (m.totals).children IS NULL);"
+        f"{keys.lock_rows('FROM')} AND (m.version IS NULL OR (m.totals).children IS NULL);"
     )
     with body.when("FOUND"):
         nowhere = deltas.note_place(unit, lock, "'(0,0)'")
@@ -238,8 +237,8 @@ def forget(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
             inner.add(_mark(unit, lock, given, slots, f"\nWHERE {unused(unit, lock, 'k')}"))
         ours = "" if lock.firm else " AND m.writer = pg_current_xact_id()"
         inner.add(
-            f"DELETE FROM {lock_table(unit, lock)} AS m USING {given.source}\n"
-            f"WHERE {keys.type.same('m', 'k')}{ours} AND {unused(unit, lock, 'm')};\nRETURN true;"
+            f"DELETE FROM {lock_table(unit, lock)} AS m {given.lock_rows('USING')}{ours}\n"
+            f"  AND {unused(unit, lock, 'm')};\nRETURN true;"
         )
 
     signature, note = f"(keys {keys.type.sql}[]) RETURNS bool", "Removes the locks of unused keys"
@@ -265,7 +264,7 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
         again = f"PERFORM {_function(unit, lock, keys.type)}(keys, NULL, NULL);"
         inner.add(
             f"{again}\nUPDATE {lock_table(unit, lock)} AS m SET version = NULL"
-            f" FROM {given.source} WHERE {keys.type.same('m', 'k')} AND m.version IS NOT NULL;"
+            f" {given.lock_rows('FROM')} AND m.version IS NOT NULL;"
         )
         with inner.when("FOUND"):
             inner.add(again)

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import pairwise
 
 WIDTH = 150
 """Of a line of generated SQL, with tabs of four."""
@@ -18,6 +19,10 @@ _RESERVED = {
     *("all", "begin", "by", "case", "declare", "else", "end", "execute", "for", "foreach", "from"),
     *("if", "in", "into", "loop", "not", "null", "or", "strict", "then", "to", "using", "when"),
     "while",
+}
+_CLAUSES = {
+    *("FROM", "WHERE", "INTO", "JOIN", "GROUP", "RETURNING", "VALUES", "FOR", "WHEN", "UNION"),
+    *("RETURNS", "LANGUAGE", "SET", "USING"),
 }
 _TAB = 4
 _MOST_INDENT = 8
@@ -157,19 +162,35 @@ def unquoted(sql: str) -> str:
 def _broken(line: str) -> str:
     if len(line.expandtabs(_TAB)) <= WIDTH:
         return line
-    indent = "\t" * min(len(line) - len(line.lstrip("\t")), _MOST_INDENT)
-    margin, lines = len(indent) * _TAB, [""]
-    for word in re.findall(_WORD, line.lstrip("\t")):
+    text = line.lstrip("\t")
+    indent, lead = "\t" * min(len(line) - len(text), _MOST_INDENT), "  " * text.startswith(" ")
+    room, lines, words = WIDTH - len(indent) * _TAB - 2, [], list[str]()
+    for word in re.findall(_WORD, text):
         first, *others = _split(word).split("\n") if len(word) > _PIECE + 10 else (word,)
-        if not lines[-1]:
-            lines[-1] = first
-        elif margin + len(lines[-1]) + len(first) >= WIDTH:
-            lines.append(f"  {first}")
-        else:
-            lines[-1] += f" {first}"
+        words.append(first)
+        while words[1:] and len(" ".join(words)) > room:
+            at = _best_break(words)
+            lines.append(" ".join(words[:at]))
+            del words[:at]
         if others:
-            lines += [f"  {piece}" for piece in others]
-    return indent + f"\n{indent}".join(lines)
+            lines += [" ".join(words), *others[:-1]]
+            words = others[-1:]
+    return indent + lead + f"\n{indent}  ".join([*lines, " ".join(words)])
+
+
+def _best_break(words: list[str]) -> int:
+    """The word that should start a new line: a late one, inside few brackets, at a clause."""
+    costs, depth, length = [], 0, 0
+    for at, (before, word) in enumerate(pairwise(words), 1):
+        bare = re.sub(_QUOTED, "", before) if "'" in before or '"' in before else before
+        depth += sum(map(bare.count, "([")) - sum(map(bare.count, ")]"))
+        length += len(before) + 1
+        if word in _CLAUSES and before not in ("DISTINCT", "LEFT", "CROSS", "FULL", "CASE"):
+            cost = 0
+        else:
+            cost = 3 if before.endswith(",") or word in ("AND", "OR", "THEN", "ELSE") else 12
+        costs.append((cost + 2 * depth - length / 12, at))
+    return min(costs)[1]
 
 
 def _split(word: str) -> str:
@@ -180,6 +201,8 @@ def _split(word: str) -> str:
             return found[0]
         mark, _, inside = found[0][:-1].partition("'")
         unit = r"''|\\(?:u\w{4}|U\w{8}|.)|." if mark else "''|."
-        return mark + "'" + "'\n'".join(re.findall(f"(?:{unit}){{1,{_PIECE}}}", inside)) + "'"
+        piece = f"(?:{unit}){{1,{_PIECE}}}"
+        listed = re.findall(rf"{piece}(?:$|(?<=\], ))|{piece}(?<= )|{piece}", inside)
+        return mark + "'" + "'\n'".join(listed) + "'"
 
     return re.sub(_QUOTED, pieces, word)

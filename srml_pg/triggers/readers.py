@@ -182,7 +182,9 @@ class Spread:
 
     def _written(self, changes: Changes, check: Check) -> tuple[Lock, str] | None:
         for kept in self._unit.translations[check].kept:
-            if totals.is_flat(self._unit, check, kept.lock) and (row := changes.one_row()):
+            if totals.is_flat(self._unit, check, kept.lock) and (
+                row := changes.one_row(updated=True)
+            ):
                 return kept.lock, row
         return None
 

@@ -276,15 +276,17 @@ def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:
     unchanged = unit.form.qualified(function_name(unit))
     constants = [f"{unchanged}({_label(table)})" for table in tables]
     parameter = calls = "event"
+    # Only the trigger of a table that stands alone may run on the writer's search path.
+    catalog, equals = ("", "=") if tables[1:] else ("pg_catalog.", "OPERATOR(pg_catalog.=)")
     if not unit.form.on_shards:
         # Not joined by OR, where the planner may stop before it has asked about every table.
-        tests = ",\n  ".join(f"fired OPERATOR(pg_catalog.=) {each}" for each in constants)
-        known = f"true OPERATOR(pg_catalog.=) ANY (ARRAY[{tests}])"
-        stranger = f"{unchanged}(fired::pg_catalog.text)"
-        parameter, calls, constants = "fired", f"CASE WHEN NOT ({known})\nTHEN {stranger} END", []
+        known = ", ".join(f"fired {equals} {each}" for each in constants)
+        stranger = f"{unchanged}(fired::{catalog}text)"
+        calls = f"CASE WHEN NOT (true {equals} ANY (ARRAY[{known}]))\n  THEN {stranger} END"
+        parameter, constants = "fired", []
     constants += [f"{unchanged}({label})" for label in _inner_partitions(tables)]
     for start in range(0, len(constants) or 1, _MOST_ARGUMENTS):
-        calls = f"pg_catalog.num_nulls({', '.join([calls, *constants[start:][:_MOST_ARGUMENTS]])})"
+        calls = f"{catalog}num_nulls({', '.join([calls, *constants[start:][:_MOST_ARGUMENTS]])})"
     name, note = unit.objects.name(tables[0], "guard"), "Stops a write after a schema change"
     signature = f"({parameter} {'text' if unit.form.on_shards else 'regclass'}) RETURNS int4"
     body = f"\nSELECT {calls}\n"

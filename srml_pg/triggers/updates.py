@@ -73,7 +73,7 @@ class Update:
             body.otherwise()
             # The LIMIT removes nothing. It has the planner expect one row, and use the index.
             arrays = "pg_catalog.unnest((SELECT keys)), pg_catalog.unnest((SELECT corrected))"
-            source = f"FROM (SELECT {arrays} LIMIT (SELECT {count})) AS v(key, new)"
+            source = f"FROM (SELECT {arrays}\n  LIMIT (SELECT {count})) AS v(key, new)"
             update = self._update("v.new", f"{source}\nWHERE {self._has_key('v.key')}")
             body.declare("right_rows", "int4 := 0")
             with body.block(f"FOR stored IN {update} LOOP", "END LOOP;"):

@@ -45,12 +45,12 @@ CREATE TYPE public.srml_billing__invoice_verdict AS (holds bool, cause text, val
 CREATE TYPE public.srml_billing__line_row AS ("amount" numeric, "id" int4, "invoice_id" int4);
 
 -- Who last wrote under each key of public.invoice.
-CREATE UNLOGGED TABLE public.srml_billing__invoice_locks (k1 int8, writer xid8, version uuid, summed_by xid8, totals
-  public.srml_billing__invoice_totals, PRIMARY KEY (k1));
+CREATE UNLOGGED TABLE public.srml_billing__invoice_locks (k1 int8, writer xid8, version uuid, summed_by xid8,
+  totals public.srml_billing__invoice_totals, PRIMARY KEY (k1));
 
 -- Rows of public.invoice that wait for a rule.
-CREATE UNLOGGED TABLE public.srml_billing__invoice_queue (writer xid8, stage text, round int4, single int8[], keys int8[], UNIQUE (writer, stage,
-  single));
+CREATE UNLOGGED TABLE public.srml_billing__invoice_queue (writer xid8, stage text, round int4, single int8[], keys int8[],
+  UNIQUE (writer, stage, single));
 
 -- Keeps what rules read of public.invoice from being dropped or retyped.
 CREATE VIEW public.srml_billing__invoice_is_read_by_total AS SELECT r.id, r.total FROM public.invoice AS r WHERE false;
@@ -267,14 +267,13 @@ $$;
 
 -- Stops a write after a schema change.
 CREATE FUNCTION public.srml_billing__invoice_guard(fired regclass) RETURNS int4 LANGUAGE sql STABLE AS $$
-SELECT pg_catalog.num_nulls(CASE WHEN NOT (true OPERATOR(pg_catalog.=) ANY (ARRAY[fired OPERATOR(pg_catalog.=)
-  public.srml_billing_unchanged('public.invoice'),
-  fired OPERATOR(pg_catalog.=) public.srml_billing_unchanged('public.line')]))
-THEN public.srml_billing_unchanged(fired::pg_catalog.text) END)
+SELECT num_nulls(CASE
+  WHEN NOT (true = ANY (ARRAY[fired = public.srml_billing_unchanged('public.invoice'), fired = public.srml_billing_unchanged('public.line')]))
+  THEN public.srml_billing_unchanged(fired::text) END)
 $$;
 
-CREATE FUNCTION public.srml_billing__invoice_plus(a public.srml_billing__invoice_totals, b public.srml_billing__invoice_totals) RETURNS
-  public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $$
+CREATE FUNCTION public.srml_billing__invoice_plus(a public.srml_billing__invoice_totals, b public.srml_billing__invoice_totals)
+  RETURNS public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $$
 -- Adds a delta
 SELECT ROW(a.k1, a.children + coalesce(b.children, 0), a.sum_1 + coalesce(b.sum_1, 0), a.count_2 + coalesce(b.count_2, 0))
 $$;
@@ -283,8 +282,8 @@ CREATE FUNCTION public.srml_billing__invoice_rule_total(r public.srml_billing__i
   RETURNS public.srml_billing__invoice_verdict LANGUAGE sql STABLE AS $$
 -- total: invoice: total := sum(line/amount)
 SELECT ROW(CASE WHEN (totals_1.count_2 > 0) THEN false ELSE ((r.total = totals_1.sum_1) IS TRUE) END,
-CASE WHEN (totals_1.count_2 > 0) THEN 'NaN or infinity used as a number' WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN
-  'the expected value does not fit the target' END::text,
+  CASE WHEN (totals_1.count_2 > 0) THEN 'NaN or infinity used as a number' WHEN (abs(totals_1.sum_1) >= 999999999999.995)
+  THEN 'the expected value does not fit the target' END::text,
   CASE WHEN (totals_1.count_2 > 0) THEN NULL WHEN (abs(totals_1.sum_1) >= 999999999999.995) THEN NULL ELSE totals_1.sum_1::numeric END::numeric,
   NULL::text,
   NULL::text)
@@ -302,8 +301,8 @@ $$;
 CREATE FUNCTION public.srml_billing__invoice_sum(key int8) RETURNS SETOF public.srml_billing__invoice_totals LANGUAGE sql STABLE AS $$
 -- Computes the totals from the rows
 SELECT $1, coalesce(sum(d.children), 0), coalesce(sum(d.sum_1), 0), coalesce(sum(d.count_2), 0)
-FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, 1)).* FROM (SELECT $1) AS k(k1) JOIN
-  public.line AS r ON r.invoice_id = k.k1) AS d
+FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, 1)).* FROM (SELECT $1) AS k(k1)
+  JOIN public.line AS r ON r.invoice_id = k.k1) AS d
 $$;
 
 -- Removes the locks of unused keys.
@@ -316,15 +315,15 @@ BEGIN
 		WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = k.k1)
 		ON CONFLICT (k1) DO UPDATE SET writer = excluded.writer WHERE m.writer <> excluded.writer;
 	END IF;
-	DELETE FROM public.srml_billing__invoice_locks AS m USING unnest((SELECT keys)) AS k(k1)
-	WHERE m.k1 = k.k1 AND NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
+	DELETE FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = ANY ((SELECT keys)::int8[])
+	  AND NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = m.k1);
 	RETURN true;
 END
 $$;
 
 -- Locks keys of public.invoice, and updates their totals.
-CREATE FUNCTION public.srml_billing__invoice_lock(keys int8[], deltas public.srml_billing__invoice_totals[], earlier uuid[]) RETURNS
-  public.srml_billing__invoice_held LANGUAGE plpgsql AS $$
+CREATE FUNCTION public.srml_billing__invoice_lock(keys int8[], deltas public.srml_billing__invoice_totals[], earlier uuid[])
+  RETURNS public.srml_billing__invoice_held LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
 	held public.srml_billing__invoice_held;
@@ -334,8 +333,8 @@ DECLARE
 	done bool;
 BEGIN
 	IF cardinality(keys) = 1 THEN
-		SELECT r.ctid, ROW(r.id, r.total)::public.srml_billing__invoice_row INTO held.place, held.r FROM public.invoice AS r WHERE r.id = keys[1] FOR
-		  NO KEY UPDATE;
+		SELECT r.ctid, ROW(r.id, r.total)::public.srml_billing__invoice_row INTO held.place, held.r FROM public.invoice AS r WHERE r.id = keys[1]
+		  FOR NO KEY UPDATE;
 	END IF;
 	IF held.place IS NOT NULL THEN
 		FOR n IN 2..coalesce(cardinality(deltas), 0) LOOP
@@ -347,8 +346,8 @@ BEGIN
 		  THEN public.srml_billing__invoice_plus(m.totals, delta) END
 		WHERE m.k1 = keys[1] RETURNING m.totals, set_config('srml.at_3a5f29', m.ctid::text, true) INTO held.totals, place;
 		IF NOT FOUND THEN
-			INSERT INTO public.srml_billing__invoice_locks AS m VALUES (keys[1], pg_current_xact_id()) ON CONFLICT DO NOTHING RETURNING m.ctid INTO
-			  place;
+			INSERT INTO public.srml_billing__invoice_locks AS m VALUES (keys[1], pg_current_xact_id()) ON CONFLICT DO NOTHING RETURNING m.ctid
+			  INTO place;
 		END IF;
 		IF FOUND AND (held.totals).children IS NULL THEN
 			UPDATE public.srml_billing__invoice_locks AS m SET (totals, version, summed_by) = (
@@ -367,8 +366,8 @@ BEGIN
 	FROM unnest((SELECT keys)) AS k(k1) FULL JOIN unnest((SELECT deltas)) AS d ON d.k1 = k.k1 GROUP BY k.k1 ORDER BY k.k1
 	ON CONFLICT (k1) DO UPDATE SET writer = pg_current_xact_id(), totals = CASE
 	  WHEN m.version IS NOT NULL AND ((SELECT deltas) IS NULL OR m.summed_by <> pg_current_xact_id() OR m.version IN (SELECT unnest(earlier)))
-	AND (m.writer = pg_current_xact_id() OR NOT EXISTS (SELECT FROM public.invoice AS r WHERE r.id = m.k1 AND NOT
-	  (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, m.totals)).holds))
+	  AND (m.writer = pg_current_xact_id() OR NOT EXISTS (SELECT FROM public.invoice AS r
+	  WHERE r.id = m.k1 AND NOT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, m.totals)).holds))
 	  THEN public.srml_billing__invoice_plus(m.totals, excluded.totals) END;
 	IF parents < cardinality(keys) THEN
 		-- A parent has gone, is yet to come, or was replaced during the wait.
@@ -380,8 +379,8 @@ BEGIN
 		done := public.srml_billing__invoice_forget(keys);
 	END IF;
 	UPDATE public.srml_billing__invoice_locks AS m SET (totals, version, summed_by) = (
-	  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing__invoice_sum(k.k1) AS s)
-	FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND (m.version IS NULL OR (m.totals).children IS NULL);
+	  SELECT s, CASE WHEN s.children > 8 THEN gen_random_uuid() END, m.writer FROM public.srml_billing__invoice_sum(m.k1) AS s)
+	WHERE m.k1 = ANY ((SELECT keys)::int8[]) AND (m.version IS NULL OR (m.totals).children IS NULL);
 	IF FOUND THEN
 		PERFORM set_config('srml.at_3a5f29', '(0,0)', true);
 	END IF;
@@ -394,7 +393,7 @@ CREATE FUNCTION public.srml_billing__invoice_recount(keys int8[]) RETURNS bool L
 #variable_conflict use_variable
 BEGIN
 	PERFORM public.srml_billing__invoice_lock(keys, NULL, NULL);
-	UPDATE public.srml_billing__invoice_locks AS m SET version = NULL FROM unnest((SELECT keys)) AS k(k1) WHERE m.k1 = k.k1 AND m.version IS NOT NULL;
+	UPDATE public.srml_billing__invoice_locks AS m SET version = NULL WHERE m.k1 = ANY ((SELECT keys)::int8[]) AND m.version IS NOT NULL;
 	IF FOUND THEN
 		PERFORM public.srml_billing__invoice_lock(keys, NULL, NULL);
 	END IF;
@@ -410,29 +409,26 @@ SELECT (t).* FROM (SELECT coalesce(
 $$;
 
 -- Corrects each row written to public.invoice.
-CREATE FUNCTION public.srml_billing__invoice_before() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
+CREATE FUNCTION public.srml_billing__invoice_before() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+  SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	keys_1 int8[];
 	done bool;
-	needed bool;
 	value_1 numeric;
-	unsure bool;
-	cause text;
+	needed bool;
 BEGIN
 	IF TG_OP = 'INSERT' OR (pg_trigger_depth() = 1 AND (NEW.total IS DISTINCT FROM OLD.total)) AND NOT (NEW.id IS DISTINCT FROM OLD.id) THEN
-		IF (TG_OP OPERATOR(pg_catalog.=) 'UPDATE') AND (NEW.total IS DISTINCT FROM OLD.total) THEN
+		IF TG_OP = 'UPDATE' AND (NEW.total IS DISTINCT FROM OLD.total) THEN
 			keys_1 := CASE WHEN NEW.id IS NOT NULL THEN ARRAY[NEW.id::int8] END;
 			done := public.srml_billing__invoice_recount(keys_1);
 		END IF;
 		IF NEW.total IS NOT DISTINCT FROM NULL OR NOT concat(current_setting('srml.under_way', true)) ~ '26229ba832' THEN
-			SELECT ((NOT j2.holds) AND (j2.cause IS NULL)), j2.value, false, NULL
-			INTO needed, value_1, unsure, cause FROM (SELECT NEW.id, NEW.total OFFSET 0) AS r
+			SELECT ((NOT j2.holds) AND (j2.cause IS NULL)), j2.value INTO needed, value_1 FROM (SELECT NEW.id, NEW.total OFFSET 0) AS r
 			LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
-			LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON
-			  true;
+			LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row,
+			  j1)).*) AS j2 ON true;
 			IF needed THEN
 				NEW.total := value_1;
 			END IF;
@@ -446,8 +442,8 @@ $$;
 CREATE FUNCTION public.srml_billing__invoice_begin() RETURNS trigger LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
-	noted pg_catalog.text := pg_catalog.set_config('srml.under_way', pg_catalog.concat(pg_catalog.current_setting('srml.under_way', true), TG_ARGV[0],
-	  TG_OP), true);
+	noted pg_catalog.text := pg_catalog.set_config('srml.under_way', pg_catalog.concat(pg_catalog.current_setting('srml.under_way', true),
+	  TG_ARGV[0], TG_OP), true);
 BEGIN
 	RETURN NULL;
 END
@@ -460,8 +456,8 @@ BEGIN
 	PERFORM FROM unnest((SELECT keys)) AS k(k1)
 	CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r GROUP BY k.k1 HAVING count(*) > 1;
 	IF FOUND THEN
-		RAISE serialization_failure USING HINT = 'Retry the transaction.', MESSAGE =
-		  'could not serialize access: a row with this key was deleted meanwhile';
+		RAISE serialization_failure USING HINT = 'Retry the transaction.',
+		  MESSAGE = 'could not serialize access: a row with this key was deleted meanwhile';
 	END IF;
 	RETURN true;
 END
@@ -472,8 +468,8 @@ CREATE FUNCTION public.srml_billing__invoice_passes(r public.srml_billing__invoi
 #variable_conflict use_variable
 BEGIN
 	PERFORM FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid
-	AND (m.k1 = r.id::int8 AND (m.version IS NOT NULL OR m.writer = pg_current_xact_id()) AND (m.totals).children IS NOT NULL AND
-	  (public.srml_billing__invoice_rule_total((r), m.totals)).holds) IS TRUE;
+	  AND (m.k1 = r.id::int8 AND (m.version IS NOT NULL OR m.writer = pg_current_xact_id()) AND (m.totals).children IS NOT NULL
+	  AND (public.srml_billing__invoice_rule_total((r), m.totals)).holds) IS TRUE;
 	RETURN nullif(FOUND, false);
 END
 $$;
@@ -493,11 +489,10 @@ $$;
 CREATE FUNCTION public.srml_billing__invoice_give_up() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 BEGIN
-	PERFORM public.srml_billing_refuse(ARRAY['{"rank": 0, "ruleset": "billing", "rule": "total", "schema": "public", "table": "invoice",'
-	  ' "target": "total", "compares": false, "needs": {}, "plain": "Corrections never settle wit'
-	  'hin 100 steps from row to row: total", "message": "Corrections never settle within 100 ste'
-	  'ps from row to row: total", "hint": "A correction must not change what it is computed from'
-	  ', even by way of other rows."}']::jsonb[]);
+	PERFORM public.srml_billing_refuse(ARRAY['{"rank": 0, "ruleset": "billing", "rule": "total", "schema": "public", "table": '
+	  '"invoice", "target": "total", "compares": false, "needs": {}, "plain": "Corrections never '
+	  'settle within 100 steps from row to row: total", "hint": "A correction must not change '
+	  'what it is computed from, even by way of other rows."}']::jsonb[]);
 END
 $$;
 
@@ -528,8 +523,8 @@ BEGIN
 		WHERE r.ctid = place RETURNING (r.total::numeric IS NOT DISTINCT FROM (corrected[1]).total) INTO stored;
 	ELSE
 		FOR stored IN UPDATE public.invoice AS r SET "total" = (v.new).total
-		FROM (SELECT pg_catalog.unnest((SELECT keys)), pg_catalog.unnest((SELECT corrected)) LIMIT (SELECT pg_catalog.cardinality(keys))) AS v(key,
-		  new)
+		FROM (SELECT pg_catalog.unnest((SELECT keys)), pg_catalog.unnest((SELECT corrected))
+		  LIMIT (SELECT pg_catalog.cardinality(keys))) AS v(key, new)
 		WHERE r.id OPERATOR(pg_catalog.=) v.key RETURNING (r.total::numeric IS NOT DISTINCT FROM (v.new).total) LOOP
 			right_rows := right_rows + stored::int4;
 		END LOOP;
@@ -559,8 +554,8 @@ BEGIN
 		FROM unnest((SELECT keys)) AS k(k1)
 		CROSS JOIN LATERAL (SELECT * FROM public.invoice AS t WHERE t.id = k.k1 OFFSET 0) AS r
 		LEFT JOIN LATERAL public.srml_billing__invoice_totals_of(r.id::int8) AS j1 ON true
-		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row, j1)).*) AS j2 ON true
-		  OFFSET 0) AS r;
+		LEFT JOIN LATERAL (SELECT (public.srml_billing__invoice_rule_total(ROW(r.id, r.total)::public.srml_billing__invoice_row,
+		  j1)).*) AS j2 ON true OFFSET 0) AS r;
 		IF wrong IS NULL THEN
 			RETURN settled IS NOT FALSE;
 		ELSIF may_wait AND (current_setting('srml.under_way', true) <> '' AND current_setting('srml.under_way', true) ~ '2622(872439[UD]|9ba832)')
@@ -580,18 +575,19 @@ END
 $$;
 
 -- Says how rows of public.invoice break the rules.
-CREATE FUNCTION public.srml_billing__invoice_report(news public.srml_billing__invoice_row[]) RETURNS jsonb[] LANGUAGE plpgsql STABLE SET
-  search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION public.srml_billing__invoice_report(news public.srml_billing__invoice_row[]) RETURNS jsonb[] LANGUAGE plpgsql STABLE
+  SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 DECLARE
 	violations jsonb[] := '{}';
 BEGIN
-	violations := violations || ARRAY(SELECT '{"compares": true, "needs": {"expected": [["public", "invoice", "id"], ["public", "invoice'
-	  '", "total"], ["public", "line", "amount"], ["public", "line", "id"], ["public", "line", "i'
-	  'nvoice_id"]], "found": [["public", "invoice", "total"]], "key": [["public", "invoice", "id'
-	  '"]]}, "plain": "total must equal sum(line/amount)", "rank": 0, "rule": "total", "ruleset":'
-	  ' "billing", "schema": "public", "table": "invoice", "target": "total"}'::jsonb
-	|| jsonb_build_object('key', jsonb_build_object('id', r.id), 'found', trim_scale(r.total)::text, 'expected', trim_scale(j2.value)::text,
+	violations := violations || ARRAY(SELECT '{"rank": 0, "ruleset": "billing", "rule": "total", "schema": "public", "table": '
+	  '"invoice", "target": "total", "compares": true, "needs": {"key": [["public", "invoice", '
+	  '"id"]], "found": [["public", "invoice", "total"]], '
+	  '"expected": [["public", "invoice", "id"], ["public", "invoice", "total"], '
+	  '["public", "line", "amount"], ["public", "line", "id"], '
+	  '["public", "line", "invoice_id"]]}, "plain": "total must equal sum(line/amount)"}'::jsonb
+	  || jsonb_build_object('key', jsonb_build_object('id', r.id), 'found', trim_scale(r.total)::text, 'expected', trim_scale(j2.value)::text,
 	  'message', 'total must equal sum(line/amount)'::text, 'cause', j2.cause::text)
 	FROM unnest((SELECT news)) AS r
 	LEFT JOIN LATERAL public.srml_billing__invoice_sum(r.id::int8) AS j1 ON true
@@ -637,8 +633,8 @@ END
 $$;
 
 -- Keeps the rules that read public.invoice.
-CREATE FUNCTION public.srml_billing__invoice_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
+CREATE FUNCTION public.srml_billing__invoice_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER
+  SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -656,28 +652,21 @@ BEGIN
 		PERFORM public.srml_billing_require_current('public.srml_billing_refuse', ARRAY['public.invoice', 'public.line']::regclass[]);
 	END IF;
 	IF TG_OP IN ('INSERT', 'DELETE') THEN
-		SELECT CASE WHEN old_snapshot AND TG_OP = 'INSERT' THEN ARRAY[r.id::int8] END,
-		  CASE WHEN TG_OP = 'INSERT' THEN ARRAY[r.id::int8] END,
-		  CASE WHEN TG_OP = 'DELETE' THEN ARRAY[r.id::int8] END,
-		  ARRAY[ROW(r.id, r.total)::public.srml_billing__invoice_row]
-		INTO claimed_1, keys_1, freed_1, one_row FROM srml_rows AS r WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1);
-		IF NOT FOUND THEN
-			SELECT array_agg(DISTINCT r.id::int8) FILTER (WHERE old_snapshot AND TG_OP = 'INSERT'),
-			  array_agg(DISTINCT r.id::int8) FILTER (WHERE TG_OP = 'INSERT'),
-			  array_agg(DISTINCT r.id::int8) FILTER (WHERE TG_OP = 'DELETE')
-			INTO claimed_1, keys_1, freed_1 FROM srml_rows AS r;
-		END IF;
+		SELECT array_agg(DISTINCT r.id::int8) FILTER (WHERE old_snapshot AND TG_OP = 'INSERT'),
+		  array_agg(DISTINCT r.id::int8) FILTER (WHERE TG_OP = 'INSERT'),
+		  array_agg(DISTINCT r.id::int8) FILTER (WHERE TG_OP = 'DELETE')
+		INTO claimed_1, keys_1, freed_1 FROM srml_rows AS r;
 	ELSE
 		SELECT CASE WHEN (r.total IS DISTINCT FROM o.total) THEN ARRAY[r.id::int8] END,
 		  ARRAY[ROW(r.id, r.total)::public.srml_billing__invoice_row]
-		INTO keys_1, one_row FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1) AND NOT (r.id IS DISTINCT FROM
-		  o.id);
+		INTO keys_1, one_row FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1)
+		  AND NOT (r.id IS DISTINCT FROM o.id);
 		IF NOT FOUND THEN
 			SELECT array_agg(DISTINCT r.id::int8) FILTER (WHERE old_snapshot AND r."#changed1"),
 			  array_agg(DISTINCT r.id::int8) FILTER (WHERE r."#changed2"),
 			  array_agg(DISTINCT r.id::int8) FILTER (WHERE r."#changed1")
-			INTO claimed_1, keys_1, freed_1 FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.id) <> 0 AS "#changed1", sum(u."#sign")
-			  OVER (PARTITION BY u."#place", u.id, u.total) <> 0 AS "#changed2"
+			INTO claimed_1, keys_1, freed_1 FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.id) <> 0 AS "#changed1",
+			  sum(u."#sign") OVER (PARTITION BY u."#place", u.id, u.total) <> 0 AS "#changed2"
 			  FROM (SELECT t.id, t.total, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t
 			  UNION ALL SELECT t.id, t.total, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r;
 		END IF;
@@ -706,8 +695,8 @@ END
 $$;
 
 -- Keeps the rules that read public.invoice.
-CREATE FUNCTION public.srml_billing__invoice_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $$
+CREATE FUNCTION public.srml_billing__invoice_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+  SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -727,15 +716,15 @@ CREATE FUNCTION public.srml_billing__invoice_earlier(keys int8[]) RETURNS uuid[]
 #variable_conflict use_variable
 BEGIN
 	RETURN coalesce(
-	(SELECT ARRAY[m.version] FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid AND
-	  (cardinality(keys) = 1 AND m.k1 = keys[1]) IS TRUE),
+	  (SELECT ARRAY[m.version] FROM public.srml_billing__invoice_locks AS m WHERE m.ctid = nullif(current_setting('srml.at_3a5f29', true), '')::tid
+	  AND (cardinality(keys) = 1 AND m.k1 = keys[1]) IS TRUE),
 	  ARRAY(SELECT (SELECT m.version FROM public.srml_billing__invoice_locks AS m WHERE m.k1 = k.k1) FROM unnest((SELECT keys)) AS k(k1)));
 END
 $$;
 
 -- Keeps the rules that read public.line.
-CREATE FUNCTION public.srml_billing__line_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
+CREATE FUNCTION public.srml_billing__line_after() RETURNS trigger LANGUAGE plpgsql STABLE SECURITY DEFINER
+  SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -756,37 +745,38 @@ BEGIN
 		  ARRAY[r.invoice_id::int8]
 		INTO deltas_1, keys_1 FROM srml_rows AS r WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1);
 		IF NOT FOUND THEN
-			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
-			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, sign)).* FROM srml_rows
-			  AS r) AS d GROUP BY d.k1 ORDER BY d.k1), '{}'));
-			keys_1 := (SELECT array_agg(d.k1) FROM unnest(deltas_1) AS d);
+			SELECT array_agg(d::public.srml_billing__invoice_totals), array_agg(d.k1) INTO deltas_1, keys_1
+			FROM (SELECT d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2)
+			  FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, sign)).*
+			  FROM srml_rows AS r) AS d GROUP BY d.k1 ORDER BY d.k1) AS d;
 		END IF;
 	ELSE
-		SELECT CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[public.srml_billing__invoice_item(ROW(r.amount,
-		  r.id, r.invoice_id)::public.srml_billing__line_row, 1), public.srml_billing__invoice_item(ROW(o.amount, o.id,
-		  o.invoice_id)::public.srml_billing__line_row, -1)] END,
+		SELECT CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id)
+		  THEN ARRAY[public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, 1),
+		  public.srml_billing__invoice_item(ROW(o.amount, o.id, o.invoice_id)::public.srml_billing__line_row, -1)] END,
 		  CASE WHEN (r.amount IS DISTINCT FROM o.amount OR r.id IS DISTINCT FROM o.id) THEN ARRAY[r.invoice_id::int8] END
-		INTO deltas_1, keys_1 FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1) AND NOT (r.invoice_id IS DISTINCT
-		  FROM o.invoice_id);
+		INTO deltas_1, keys_1 FROM srml_rows AS r, srml_old AS o WHERE NOT EXISTS (SELECT FROM srml_rows OFFSET 1)
+		  AND NOT (r.invoice_id IS DISTINCT FROM o.invoice_id);
 		IF NOT FOUND THEN
-			deltas_1 := (nullif(ARRAY(SELECT ROW(d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2))::public.srml_billing__invoice_totals
-			FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, r."#sign")).* FROM
-			  (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.amount, u.id, u.invoice_id) <> 0 AS "#changed1"
+			SELECT array_agg(d::public.srml_billing__invoice_totals), array_agg(d.k1) INTO deltas_1, keys_1
+			FROM (SELECT d.k1, sum(d.children), sum(d.sum_1), sum(d.count_2)
+			  FROM (SELECT (public.srml_billing__invoice_item(ROW(r.amount, r.id, r.invoice_id)::public.srml_billing__line_row, r."#sign")).*
+			  FROM (SELECT u.*, sum(u."#sign") OVER (PARTITION BY u."#place", u.amount, u.id, u.invoice_id) <> 0 AS "#changed1"
 			  FROM (SELECT t.amount, t.id, t.invoice_id, row_number() OVER () AS "#place", 1 AS "#sign" FROM srml_rows AS t
-			UNION ALL SELECT t.amount, t.id, t.invoice_id, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r WHERE r."#changed1") AS d GROUP BY
-			  d.k1 ORDER BY d.k1), '{}'));
-			keys_1 := (SELECT array_agg(d.k1) FROM unnest(deltas_1) AS d);
+			  UNION ALL SELECT t.amount, t.id, t.invoice_id, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r WHERE r."#changed1") AS d
+			  GROUP BY d.k1 ORDER BY d.k1) AS d;
 		END IF;
 	END IF;
 	IF keys_1 IS NOT NULL THEN
-		held_1 := public.srml_billing__invoice_lock(keys_1, deltas_1, CASE WHEN current_setting('srml.at_3a5f29', true) <> '' THEN
-		  public.srml_billing__invoice_earlier(keys_1) END);
+		held_1 := public.srml_billing__invoice_lock(keys_1, deltas_1, CASE WHEN current_setting('srml.at_3a5f29', true) <> ''
+		  THEN public.srml_billing__invoice_earlier(keys_1) END);
 		verdict_1 := public.srml_billing__invoice_rule_total((held_1.r), held_1.totals);
 		IF (NOT coalesce(CASE
 		  WHEN held_1.place IS NULL OR btrim(current_setting('srml.under_way', true), '*') <> '' THEN NULL
 		  WHEN verdict_1.holds THEN true
-		WHEN (verdict_1.holds OR ((NOT verdict_1.holds) AND (verdict_1.cause IS NULL))) THEN public.srml_billing__invoice_update(keys_1,
-		  ARRAY[ROW((held_1.r).id, verdict_1.value)::public.srml_billing__invoice_row], held_1.place, false) END,
+		  WHEN ((NOT verdict_1.holds) AND (verdict_1.cause IS NULL))
+		  THEN public.srml_billing__invoice_update(keys_1, ARRAY[ROW((held_1.r).id, verdict_1.value)::public.srml_billing__invoice_row], held_1.place,
+		  false) END,
 		  public.srml_billing__invoice_correct(keys_1, true, true))) THEN
 			violations := violations || public.srml_billing__invoice_judge(keys_1, true);
 		END IF;
@@ -799,8 +789,8 @@ END
 $$;
 
 -- Keeps the rules that read public.line.
-CREATE FUNCTION public.srml_billing__line_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $$
+CREATE FUNCTION public.srml_billing__line_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+  SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 AS $$
 #variable_conflict use_variable
 DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
@@ -826,8 +816,8 @@ END
 $$;
 
 -- Applies the rules for which rows of public.invoice have waited.
-CREATE FUNCTION public.srml_billing__invoice_dequeue() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog,
-  pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
+CREATE FUNCTION public.srml_billing__invoice_dequeue() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+  SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off SET gin_fuzzy_search_limit = 0 SET enable_seqscan = off AS $$
 #variable_conflict use_variable
 DECLARE
 	outer_round text := current_setting('srml.round', true);
@@ -846,8 +836,8 @@ BEGIN
 			IF NOT last AND NEW.round > 100 THEN
 				PERFORM public.srml_billing__invoice_give_up();
 			END IF;
-			under_way := pg_catalog.set_config('srml.under_way', pg_catalog.concat(CASE WHEN NOT last THEN '*' END,
-			  pg_catalog.current_setting('srml.under_way', true)), true);
+			under_way := pg_catalog.set_config('srml.under_way', pg_catalog.concat(CASE
+			  WHEN NOT last THEN '*' END, pg_catalog.current_setting('srml.under_way', true)), true);
 			IF last OR NOT public.srml_billing__invoice_correct(NEW.keys, false, false) THEN
 				violations := violations || public.srml_billing__invoice_judge(NEW.keys, NOT last);
 			END IF;
@@ -863,8 +853,8 @@ END
 $$;
 
 -- The stored rows that break the rules.
-CREATE FUNCTION public.srml_billing_violations() RETURNS TABLE (ruleset text, rule text, relation text, key jsonb, target text, found text,
-  expected text, message text) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $$
+CREATE FUNCTION public.srml_billing_violations() RETURNS TABLE (ruleset text, rule text, relation text, key jsonb, target text,
+  found text, expected text, message text) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $$
 #variable_conflict use_variable
 BEGIN
 	RETURN QUERY SELECT v ->> 'ruleset', v ->> 'rule', concat(v ->> 'schema', '.', v ->> 'table'),
@@ -880,8 +870,8 @@ END
 $$;
 
 -- Raises if a table lacks something that the script relies on.
-CREATE FUNCTION public.srml_billing_require_schema(label text, view text, rules text, needs text[]) RETURNS regclass LANGUAGE plpgsql SET
-  plan_cache_mode = force_generic_plan AS $$
+CREATE FUNCTION public.srml_billing_require_schema(label text, view text, rules text, needs text[]) RETURNS regclass LANGUAGE plpgsql
+  SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
   t regclass := to_regclass(label); anchor regclass := to_regclass(view); lost text; stale bool;
 BEGIN
@@ -923,9 +913,9 @@ $$;
 -- The table, if it is as the script needs it. Called once for each plan.
 CREATE FUNCTION public.srml_billing_unchanged(label text) RETURNS regclass LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN RETURN CASE label
-WHEN 'public.invoice' THEN public.srml_billing_require_schema(label, 'public.srml_billing__invoice_is_read_by_total', 'rule "total" of billing',
+  WHEN 'public.invoice' THEN public.srml_billing_require_schema(label, 'public.srml_billing__invoice_is_read_by_total', 'rule "total" of billing',
   ARRAY['this name', 'no inheritance', 'persistence p', 'column id NOT NULL', 'column total NOT NULL', 'its owner', 'key id'])
-WHEN 'public.line' THEN public.srml_billing_require_schema(label, 'public.srml_billing__line_is_read_by_total', 'rule "total" of billing',
+  WHEN 'public.line' THEN public.srml_billing_require_schema(label, 'public.srml_billing__line_is_read_by_total', 'rule "total" of billing',
   ARRAY['this name', 'no inheritance', 'persistence p', 'column amount NOT NULL', 'column id NOT NULL', 'column invoice_id NOT NULL', 'its owner',
   'key id', 'valid, immediate foreign key invoice_id to id of public.invoice'])
   ELSE public.srml_billing_require_schema(label, NULL, 'the rules of billing', ARRAY['the name that it had']) END; END
@@ -938,7 +928,7 @@ CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $$
   _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of _invoice_before
   _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report _invoice_judge
   _invoice_after _invoice_truncate _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema unchanged manifest
-  (895fd35b) */
+  (27121d61) */
 $$;
 
 -- Gives it all to the tables' owner, and closes tables and privileged functions.
@@ -946,8 +936,8 @@ DO $$
 DECLARE
   homes oid[] := ARRAY[to_regnamespace('"public"')]::oid[]; step text;
 BEGIN
-FOR step IN SELECT unnest(ARRAY[format('ALTER %s OWNER TO %s', what, owner), format('COMMENT ON %s IS %L', what, 'srml-pg rule set "billing": '), CASE
-  WHEN closed
+  FOR step IN SELECT unnest(ARRAY[format('ALTER %s OWNER TO %s', what, owner), format('COMMENT ON %s IS %L', what, 'srml-pg rule set "billing": '),
+  CASE WHEN closed
     THEN format('REVOKE ALL ON %s FROM PUBLIC%s', replace(what, 'view ', ''), (SELECT string_agg(', ' || grantee::regrole, '')
       FROM aclexplode(acl) WHERE grantee NOT IN (0, owner)))
     WHEN type = 'function' THEN format('GRANT EXECUTE ON %s TO PUBLIC', what) ELSE '' END])
@@ -957,7 +947,7 @@ FOR step IN SELECT unnest(ARRAY[format('ALTER %s OWNER TO %s', what, owner), for
   ) c(catalog, id, name, home, row, acl, closed), pg_identify_object(catalog, id, 0) o
   WHERE home = ANY (homes) AND starts_with(c.name, 'srml_billing_') AND (
     (home, substr(c.name, 14)) IN (SELECT pronamespace,
-regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = 'srml_billing_manifest') IS TRUE)) ours, concat(type, ' ', identity) what,
+  regexp_split_to_table(prosrc, '[[:space:]]') FROM pg_proc WHERE proname = 'srml_billing_manifest') IS TRUE)) ours, concat(type, ' ', identity) what,
   (SELECT relowner::regrole FROM pg_class WHERE oid = 'public.invoice'::regclass) t(owner) LOOP EXECUTE step; END LOOP;
 END
 $$;
