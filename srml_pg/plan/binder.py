@@ -167,14 +167,16 @@ def _stale_on_update(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
 
 
 def _stale_until_commit(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
-    for check in plan.checks:
-        if isinstance(check, BoundRule) and check.on and not check.deferred:
-            for total in plan.totals_in_relatives(check):
-                if total.deferred and total.target:
-                    name = f"{total.table.label}.{total.target.name}"
-                    cause = f"it relies on {name}, which is not corrected until the commit"
-                    remedy = "" if check.corrects else ", or defer this rule too"
-                    yield check.rule, Doubt(cause, f"Read the rows themselves{remedy}.")
+    for check in (c for c in plan.checks if isinstance(c, BoundRule) and c.on):
+        totals = [] if check.deferred else plan.totals_in_relatives(check)
+        if "delete" in check.on:  # A deleted row is never corrected.
+            own = (rule for rule in plan.writers(check) if rule.table == check.table)
+            totals += (source for rule in own for source in (rule, *plan.feeding(rule)))
+        for total in filter(by_update, dict.fromkeys(totals)):
+            if total.deferred and total.target:
+                name = f"{total.table.label}.{total.target.name}"
+                cause = f"it relies on {name}, which is not corrected until the commit"
+                yield check.rule, Doubt(cause, "Read the rows themselves, as in sum(entry/amount).")
 
 
 def _repeats_a_call(expr: Expr) -> bool:

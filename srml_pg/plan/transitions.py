@@ -23,6 +23,8 @@ class Transition:
     """What the rule reads of its row that a later correction can change."""
     sources: tuple[BoundRule, ...]
     """Those corrections."""
+    deferred: bool
+    """The rule is, or any correction on which it depends."""
 
 
 def transitions(plan: Plan, table: Table) -> list[Transition]:
@@ -31,18 +33,21 @@ def transitions(plan: Plan, table: Table) -> list[Transition]:
 
 
 def _transition(plan: Plan, rule: BoundRule) -> Transition | None:
-    invariants = [r for r in plan.feeding(rule) if r.table == rule.table and not r.on]
-    sources = tuple(filter(by_update, invariants))
-    names = {r.target.name for r in invariants if r.target and set(sources) & {r, *plan.feeding(r)}}
+    feeding = plan.feeding(rule)
+    own = [r for r in feeding if r.table == rule.table and (not r.on or "update" in r.on)]
+    sources = tuple(filter(by_update, own))
+    names = {r.target.name for r in own if r.target and set(sources) & {r, *plan.feeding(r)}}
     lagging = {c for c in rule.reads[()] if names.intersection((c.name, *c.inputs))}
     compared = _old_columns(rule)
-    watched = compared - {source.target for source in sources}
+    # Each step of a lone total is judged as it is made. Several may be corrected one by one.
+    watched = compared - {source.target for source in sources if len(sources) == 1}
     if rule.corrects:
         # A stamp that marks a change of the total has its say when the total does change.
         lagging -= {rule.target, *compared}
     if not (watched and lagging):
         return None
-    return Transition(rule, frozenset(watched), frozenset(lagging), sources)
+    deferred = any(each.deferred for each in (rule, *feeding))
+    return Transition(rule, frozenset(watched), frozenset(lagging), sources, deferred)
 
 
 def _old_columns(rule: BoundRule) -> set[Column]:

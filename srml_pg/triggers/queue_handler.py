@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from srml_pg.plan.tables import Table
 from srml_pg.plan.transitions import transitions
 from srml_pg.triggers import (
@@ -49,18 +52,7 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
             moves.refuse_note(table, body)
         body.declare("outer_round", "text := current_setting('srml.round', true)")
         body.add("PERFORM set_config('srml.round', NEW.round::text, true);")
-        # The commit fires triggers in the order in which they were queued. A verdict goes to the
-        # back again while deferred corrections are still setting each other off.
-        with body.when(
-            f"NEW.stage = 'verdict' AND strpos(concat({queue.UNDER_WAY}), '*') = 0\n"
-            "  AND current_setting('srml.deferred', true) ~ '^[1-9]'"
-            f" AND NEW.round < {2 * corrections.MAX_DEPTH}"
-            + f" AND NEW.version = {queue.version(unit, table)}"
-            * unit.needs(table, "version")
-        ):
-            again = {"keys": "NEW.keys", "rows": "NEW.news, NEW.olds", "patient": "NEW.patient"}
-            queue.add(unit, body, table, "verdict", "NEW.checks", **again)
-            body.otherwise()
+        with _unless_corrections_remain(unit, body, table):
             (warn_report.report if unit.plan.warns else _enforce)(unit, body, table)
         body.add("PERFORM set_config('srml.round', outer_round, true);")
     if unit.needs(table, "commit"):
@@ -69,6 +61,37 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
         with body.when("NEW.stage = 'commit'"), body.when(last):
             body.add(f"PERFORM {helper('finish')}(NULL);")
     body.add("RETURN NULL;")
+
+
+@contextmanager
+def _unless_corrections_remain(unit: Unit, body: Body, table: Table) -> Iterator[None]:
+    """The commit fires triggers in the order in which they were queued. A verdict goes to the back
+    again while deferred corrections are still setting each other off."""
+    remain = (
+        "NEW.stage = 'verdict' AND current_setting('srml.deferred', true) ~ '^[1-9]'"
+        f" AND NEW.round < {2 * corrections.MAX_DEPTH}"
+    )
+    remain += f" AND NEW.version = {queue.version(unit, table)}" * unit.needs(table, "version")
+    again = {"keys": "NEW.keys", "rows": "NEW.news, NEW.olds", "patient": "NEW.patient"}
+    with body.when(f"{remain}\n  AND strpos(concat({queue.UNDER_WAY}), '*') = 0"):
+        queue.add(unit, body, table, "verdict", "NEW.checks", **again)
+        if deferred := _is_deferred(unit, table):
+            # It was fired by the end of a statement, such as one in a deferred trigger of the
+            # user's. That would fire it again at once, unless it waits as it did at first.
+            body.otherwise(f"{remain} AND {deferred}")
+            queue.add(unit, body, table, "commit", "NEW.checks", **again)
+        body.otherwise()
+        yield
+
+
+def _is_deferred(unit: Unit, table: Table) -> str | None:
+    """The condition that NEW waits only for deferred rules; None if the table has none."""
+    checks = [check for check in unit.plan.checks_on(table) if check.deferred]
+    second = [each for each in transitions(unit.plan, table) if each.deferred]
+    if unit.plan.warns or not (checks or second):
+        return None
+    numbers = f"{unit.numbers(checks)}::int4[] || {second_verdicts.mark(unit, *second)}"
+    return f"NEW.checks <@ ({numbers})" if unit.needs(table, "checks") else "true"
 
 
 def _enforce(unit: Unit, body: Body, table: Table) -> None:

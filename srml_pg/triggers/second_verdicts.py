@@ -19,16 +19,36 @@ from srml_pg.triggers.relatives import open_tables
 from srml_pg.triggers.unit import Unit
 
 
-def mark(unit: Unit, transition: Transition) -> str:
-    """What stands for it among the queue's `checks`: a number that no check has."""
-    return f"'{{{len(unit.plan.checks) + unit.plan.number(transition.rule)}}}'"
+def mark(unit: Unit, *transitions: Transition) -> str:
+    """What stands for them among the queue's `checks`. No check has a negative number, and -1 is
+    for `moves`."""
+    return f"'{{{','.join(str(-2 - unit.plan.number(each.rule)) for each in transitions)}}}'"
 
 
 def ask(unit: Unit, body: Body, transition: Transition, news: str, olds: str) -> None:
-    deferred = any(rule.deferred for rule in (transition.rule, *transition.sources))
-    stage: queue.Stage = "commit" if deferred else "verdict"
+    stage: queue.Stage = "commit" if transition.deferred else "verdict"
     table, rows = transition.rule.table, f"{news}, {olds}"
     queue.add(unit, body, table, stage, mark(unit, transition), rows=rows, patient="false")
+
+
+def refuse_new_keys(unit: Unit, body: Body, transition: Transition, updated: str) -> None:
+    """A waiting row is found again by its key, and one that is not found is taken to be deleted.
+    `updated` is a FROM clause for the rows `r` of an update and their old versions `o`."""
+    rule, table = transition.rule, transition.rule.table
+    waiting = (
+        f"SELECT FROM {unit.form.qualified(queue.table_name(unit, table))} AS q,"
+        f" unnest(q.news) AS w WHERE q.checks = {mark(unit, transition)}"
+        f" AND {same_key(table.identity, 'w', 'o')}"
+    )
+    changed = unit.differ(table.identity, "r", "o")
+    body.add(f"PERFORM FROM {updated}\nWHERE {changed} AND EXISTS ({waiting}) LIMIT 1;")
+    message = f'a row of {table.label} cannot change its key while it waits for rule "{rule.id}"'
+    hint = "Run SET CONSTRAINTS ALL IMMEDIATE first."
+    with body.when("FOUND"):
+        body.add(
+            f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
+            f" HINT = {literal(hint)};"
+        )
 
 
 def function(unit: Unit, transition: Transition) -> str:
@@ -59,7 +79,6 @@ def _write(unit: Unit, transition: Transition, body: Body) -> None:
     columns = by_name(unit.plan.columns[table])
     fields = ", ".join(f"{'t' if c in transition.lagging else 'r'}.{c.sql}" for c in columns)
     stored = f"SELECT * FROM {table.sql} AS t WHERE {same_key(table.identity, 't', 'r')} OFFSET 0"
-    _refuse_lost_rows(unit, body, transition, stored)
     body.add(
         f"SELECT array_agg(ROW({fields})::{unit.row_type(table)}), array_agg(u.old)"
         f" INTO news, olds\nFROM {reports.source(rule)}\n"
@@ -69,26 +88,3 @@ def _write(unit: Unit, transition: Transition, body: Body) -> None:
         body.add("RETURN NULL;")
     open_tables(body, [rule])
     body.add(f"RETURN {reports.function(unit, table)}(news, olds, {unit.numbers([rule])});")
-
-
-def _refuse_lost_rows(unit: Unit, body: Body, transition: Transition, stored: str) -> None:
-    """A row that is not under its key has been deleted, unless it has another key by now. That
-    cannot be ruled out if this transaction has written a row that shows the same change."""
-    rule, table = transition.rule, transition.rule.table
-    shown = by_name({*transition.watched, *filter(None, [rule.target])} - {*table.identity})
-    own, other = (f"ROW({', '.join(unit.compared(c, a) for c in shown)})::text" for a in "rt")
-    listed = f"SELECT FROM unnest(news) AS r WHERE {same_key(table.identity, 't', 'r')}"
-    body.declare("lost", "text[]")
-    body.add(f"lost := ARRAY(SELECT {own} FROM unnest(news) AS r WHERE NOT EXISTS ({stored}));")
-    with body.when("lost <> '{}'"):
-        body.add(
-            f"PERFORM FROM {table.sql} AS t WHERE age(t.xmin) <= 0 AND {other} = ANY (lost)\n"
-            f"  AND NOT EXISTS ({listed}) LIMIT 1;"
-        )
-        message = f'rule "{rule.id}" has yet to judge a row of {table.label} that has lost its key'
-        hint = "Delete the row or change its key in a later transaction."
-        with body.when("FOUND"):
-            body.add(
-                f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
-                f" HINT = {literal(hint)};"
-            )

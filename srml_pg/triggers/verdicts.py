@@ -164,10 +164,10 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
 
 def _wait_for_totals(unit: Unit, body: Body, check: Check) -> None:
     """Nothing wakes a rule with `on` again. So not even a pass can stand while a total that it has
-    read is still to be corrected."""
+    read is still to be corrected. What is corrected in another owner's table is not known here."""
     due = [r for r in unit.plan.totals_in_relatives(check) if check.deferred or not r.deferred]
-    if due:
-        lags = "true" if check.deferred else queue.correction_must_wait(unit, due)
+    if due or any(check.table_at(walk).owner != check.table.owner for walk in check.reads):
+        lags = "true" if check.deferred else queue.verdict_must_wait(unit)
         with body.when(f"may_wait AND {lags}"):
             own = unit.numbers([check])
             queue.add(unit, body, check.table, "verdict", own, rows="news, olds", patient="true")

@@ -108,7 +108,7 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
 def _again_at_commit(unit: Unit, body: Body, transition: Transition) -> None:
     """The simulation of a statement judges its rows as corrected, but not by deferred rules."""
     rule, mark = transition.rule, second_verdicts.mark(unit, transition)
-    if not (rule.deferred or rule.corrects) and any(r.deferred for r in transition.sources):
+    if transition.deferred and not (rule.deferred or rule.corrects):
         with body.when(f"{unit.among(rule)} AND olds IS NOT NULL AND NOT {SERIALIZABLE}"):
             second_verdicts.ask(unit, body, transition, "news", "olds")
         with body.when(f"checks = {mark}"):

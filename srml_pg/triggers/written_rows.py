@@ -49,10 +49,11 @@ def _ask_for_second_verdicts(unit: Unit, body: Body, changes: Changes) -> None:
             one_row, may_differ = changes.one_row(), None
             if one_row:
                 new, old = f"({one_row})", f"({changes.one_row(old=True)})"
-                differs = unit.differ(transition.watched, new, old)
+                differs = unit.differ([*transition.watched, *table.identity], new, old)
                 may_differ = f"num_nonnulls({one_row}) = 0 OR {differs}"
             with body.when(may_differ):
                 source, old = _paired(unit, body, table, changes.events["update"])
+                second_verdicts.refuse_new_keys(unit, body, transition, source)
                 source += f"\nWHERE {unit.differ(transition.watched, 'r', old)}"
                 ask = partial(second_verdicts.ask, unit, body, transition)
                 each_batch(unit, body, table, source, old, ask)

@@ -177,6 +177,9 @@ def test_a_rule_with_on_is_warned_of_a_deferred_total(desk):
     desk.load(total, rule("item", "cap", check="../total < 9", on="insert"))
     (warning,) = desk.notices
     assert "public.bill.total, which is not corrected until the commit" in warning
+    desk.notices.clear()
+    desk.load(total, rule("bill", "empty", check="total = 0", on="delete", deferred="true"))
+    assert desk.notices == [warning.replace("cap", "empty")]
 
 
 def test_a_compiled_script_warns_as_it_is_applied(t):

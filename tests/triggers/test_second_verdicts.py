@@ -77,8 +77,9 @@ def test_a_row_may_be_deleted_meanwhile_but_cannot_hide_under_another_key(bills)
                  ADD FOREIGN KEY (bill_id) REFERENCES bill ON UPDATE CASCADE ON DELETE CASCADE""")
     bills.load(LATE_TOTAL, limit())
     writes = f"{ADD.format(1001)}; {APPROVE}"
-    with pytest.raises(psycopg.errors.FeatureNotSupported, match="has lost its key"):
-        bills.run(f"{writes}; UPDATE bill SET id = 3 WHERE id = 1")
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="cannot change its key"):
+        bills.run(f"{writes}; UPDATE bill SET id = 3, approved = false WHERE id = 1")
+    assert refused_by(bills, f"{writes}, id = id + 2") == "limit"
     assert refused_by(bills, f"{writes}; DELETE FROM bill WHERE id = 1") is None
 
 
@@ -93,6 +94,28 @@ def test_warn_mode_says_the_same(bills, total, writes):
     bills.run("DELETE FROM item; UPDATE bill SET approved = false, total = 0")
     bills.run(writes.format(1001))
     assert bills.value(warned)
+
+
+@pytest.mark.parametrize(
+    ("other", "check"),
+    [
+        (correct("bill", "gross", "count(item)"), "gross = $old/gross or total <= 1000"),
+        (correct("bill", "gross", "total", on="update"), "$old/approved or gross <= 1000"),
+    ],
+    ids=["a corrected change", "through a stamp"],
+)
+def test_other_corrections_of_the_row_hide_nothing(bills, other, check):
+    bills.load(LATE_TOTAL, other, rule("bill", "limit", check=check, on="update"))
+    assert refused_by(bills, f"{ADD.format(1001)}; {APPROVE}") == "limit"
+    assert refused_by(bills, f"{ADD.format(1000)}; {APPROVE}") is None
+
+
+@pytest.mark.parametrize("site", ["extension"], indirect=True)
+def test_a_load_does_not_lose_a_waiting_verdict(bills):
+    bills.load(LATE_TOTAL, limit())
+    with pytest.raises(psycopg.errors.CheckViolation), bills.conn.transaction():
+        bills.run(f"{ADD.format(1001)}; {APPROVE}")
+        bills.load(LATE_TOTAL, limit(), rule("item", "positive", check="amount > 0"))
 
 
 def test_a_total_in_a_tree_is_not_the_writers_to_give(bills):
@@ -201,3 +224,51 @@ def test_a_rule_with_on_waits_for_the_totals_that_it_reads(accounts, write, opti
     )
     assert refused_by(accounts, write.format(-101)) == "covered"
     assert refused_by(accounts, write.format(-100)) is None
+
+
+BALANCE = ("account", "balance", "sum(entry/amount)")
+FUNDS = ("bank", "funds", "sum(account/balance)")
+OVERDRAW = "UPDATE entry SET amount = -101 WHERE id = 2"
+
+
+def test_and_for_a_correction_that_comes_after_the_one_that_woke_it(accounts):
+    accounts.load(
+        correct(*BALANCE),
+        correct("bank", "funds", "sum(account/entry/amount)"),
+        rule("account", "covered", check="balance >= $old/balance or ../funds >= 0", on="update"),
+    )
+    assert refused_by(accounts, OVERDRAW) == "covered"
+
+
+@pytest.mark.parametrize("site", ["extension"], indirect=True)
+@pytest.mark.parametrize("write", [WITHDRAWALS["plain"], WITHDRAWALS["upsert"]])
+def test_and_for_a_total_in_another_owners_table(accounts, write):
+    accounts.admin.execute("""CREATE ROLE clerk; ALTER TABLE account OWNER TO clerk;
+                              GRANT ALL ON account, entry, bank TO owner, clerk""")
+    writer, accounts.conn = accounts.conn, accounts.admin
+    accounts.load(correct(*BALANCE), rule("entry", "covered", check="../balance >= 0", on="update"))
+    accounts.conn = writer
+    assert refused_by(accounts, write.format(-101)) == "covered"
+
+
+def test_a_second_verdict_waits_for_a_deferred_total_further_down(accounts):
+    accounts.run("ALTER TABLE bank ADD closed bool NOT NULL DEFAULT false")
+    settled = rule("bank", "settled", check="$old/closed or not(closed) or funds >= 0", on="update")
+    accounts.load(correct(*BALANCE, deferred="true"), correct(*FUNDS), settled)
+    assert refused_by(accounts, f"{OVERDRAW}; UPDATE bank SET closed = true") == "settled"
+
+
+@pytest.mark.parametrize("on", [{}, {"on": "update"}], ids=["invariant", "on update"])
+def test_a_deferred_trigger_of_the_users_has_no_verdict_given_early(accounts, on):
+    accounts.run("""
+        CREATE TABLE job ();
+        CREATE FUNCTION work() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN INSERT INTO entry VALUES (9, 1, 0); RETURN NULL; END';
+        CREATE CONSTRAINT TRIGGER work AFTER INSERT ON job INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION work()""")
+    late = {"deferred": "true"}
+    covered = rule("entry", "covered", check="amount <= ../parent::bank/funds", **on, **late)
+    accounts.load(correct(*BALANCE, **late), correct(*FUNDS, **late), covered)
+    change = "UPDATE entry SET amount = {} WHERE id = 2; INSERT INTO job DEFAULT VALUES"
+    assert refused_by(accounts, "UPDATE entry SET amount = 100 WHERE id = 1;" + change.format(-1))
+    assert refused_by(accounts, change.format(500)) is None
