@@ -2,6 +2,7 @@
 
 import itertools
 
+import psycopg
 import pytest
 
 from tests.forms import rule, rule_file
@@ -308,3 +309,21 @@ def test_a_correction_waits_for_a_cascade_to_its_rows(site):
         site.run("""WITH moved AS (UPDATE shelf SET id = 3 WHERE id = 1)
                     UPDATE box SET own = 5 WHERE id = 2""")
     assert site.rows("SELECT shelf_id, weight FROM box ORDER BY id") == [(3, 6), (2, 5)]
+
+
+def test_a_deferred_rule_sees_the_end_of_a_cascade_through_a_table_that_no_rule_reads(site):
+    site.run("""
+        CREATE TABLE purse (id int PRIMARY KEY);
+        CREATE TABLE slip (id int PRIMARY KEY, purse_id int REFERENCES purse);
+        CREATE TABLE part (id int PRIMARY KEY, slip_id int REFERENCES slip ON DELETE CASCADE);
+        CREATE TABLE coin (purse_id int REFERENCES purse,
+                           part_id int REFERENCES part ON DELETE CASCADE);
+        INSERT INTO purse VALUES (1); INSERT INTO slip VALUES (1, 1), (2, 1);
+        INSERT INTO part VALUES (1, 1), (2, 2); INSERT INTO coin VALUES (1, 1), (1, 2)""")
+    site.load(
+        rule("purse", "backed", check="count(coin) <= count(slip)", deferred="true"),
+        rule("slip", "left", check="exists(../coin)", on="delete", deferred="true"),
+    )
+    site.run("DELETE FROM slip WHERE id = 1")
+    with pytest.raises(psycopg.errors.CheckViolation, match="coin"):
+        site.run("DELETE FROM slip")

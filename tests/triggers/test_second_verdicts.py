@@ -1,5 +1,7 @@
 """A rule with `on` holds for totals as corrected, whenever that correction comes."""
 
+import random
+
 import psycopg
 import pytest
 
@@ -272,3 +274,55 @@ def test_a_deferred_trigger_of_the_users_has_no_verdict_given_early(accounts, on
     change = "UPDATE entry SET amount = {} WHERE id = 2; INSERT INTO job DEFAULT VALUES"
     assert refused_by(accounts, "UPDATE entry SET amount = 100 WHERE id = 1;" + change.format(-1))
     assert refused_by(accounts, change.format(500)) is None
+
+
+def random_statement(dice):
+    """Up to three writes in one WITH. Each has rows of its own, and may wait for the last."""
+    parts = []
+    for n, (own, account) in enumerate([(11, 1), (12, 2), (13, 3)][: dice.randint(1, 3)]):
+        amount, under = dice.randint(-120, 60), dice.randint(1, 3)
+        after = dice.choice(["true", f"(SELECT count(*) FROM w{n - 1}) >= 0"]) if n else "true"
+        insert = f"INSERT INTO entry SELECT {{}}, {under}, {amount} WHERE {after}"
+        choices = [
+            insert.format(own + 10),
+            insert.format(f"unnest(ARRAY[{own}, {own + 10}])")
+            + " ON CONFLICT (id) DO UPDATE SET amount = excluded.amount",
+            f"UPDATE entry SET amount = {amount}, account_id = {under} WHERE id = {own} AND"
+            f" {after}",
+            f"DELETE FROM entry WHERE id = {own} AND {after}",
+            f"UPDATE account SET balance = 999 WHERE id = {account} AND {after}",
+            *[f"UPDATE account SET fee = {amount} WHERE id = 1 AND {after}"] * (n == 0),
+        ]
+        parts.append(f"w{n} AS ({dice.choice(choices)} RETURNING 1)")
+    given = dice.choice(["", ", funds = 999"])
+    return f"WITH {', '.join(parts)} UPDATE bank SET closed = true{given} WHERE {after}"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_statements_are_refused_just_when_the_rows_say_so(accounts, seed):
+    dice, late = random.Random(seed), {"deferred": "true"} if seed % 2 else {}
+    accounts.run("""ALTER TABLE bank ADD closed bool NOT NULL DEFAULT false;
+        INSERT INTO account VALUES (2, 1, 0), (3, 1, 0);
+        INSERT INTO entry VALUES (11, 1, 0), (12, 2, 0), (13, 3, 0)""")
+
+    def overdraws(sql):
+        with accounts.conn.transaction(force_rollback=True):
+            accounts.run(sql)
+            return accounts.value("SELECT sum(amount) < 0 FROM entry")
+
+    def is_refused(sql):
+        with accounts.conn.transaction(force_rollback=True):
+            return bool(refused_by(accounts, f"{sql}; SET CONSTRAINTS ALL IMMEDIATE"))
+
+    statements = [random_statement(dice) for _ in range(60)]
+    overdrawn = [sql for sql in statements if overdraws(sql)]
+    assert 5 < len(overdrawn) < 55
+    on_bank = rule("bank", "settled", check="$old/closed or funds >= 0", on="update")
+    on_entry = rule(
+        "entry", "covered", check="../parent::bank/funds >= 0", on="insert update delete", **late
+    )
+    funds = dice.choice([FUNDS, ("bank", "funds", "sum(account/entry/amount)")])
+    accounts.load(
+        correct(*BALANCE, **late), correct(*funds, **late), on_bank if seed < 2 else on_entry
+    )
+    assert list(filter(is_refused, statements)) == overdrawn
