@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 
 from srml_pg.engine.kinds import Kind
 from srml_pg.errors import RuleSetError
@@ -20,22 +19,10 @@ from srml_pg.sqlgen import columns as sql_columns
 from srml_pg.sqlgen.logic import Unsupported, as_text
 from srml_pg.sqlgen.query import Query
 
-BATCH = 1000
-"""Rows that Python is given at a time."""
-
 _BY_CHARACTER = {
     *("string-length", "substring", "translate", "upper-case", "lower-case", "matches"),
     *("min", "max", "lt", "le", "gt", "ge"),
 }
-
-
-@dataclass(frozen=True)
-class Correcting:
-    """SQL for one correction. Where `unsure` holds, only Python knows."""
-
-    needed: str = "false"
-    value: str = "NULL"
-    unsure: str | None = "true"
 
 
 class Verdicts:
@@ -69,13 +56,6 @@ class Verdicts:
             return "false"
         terms = [term for check in checks if (term := sql_checks.holds(check, query)) != "true"]
         return "(" + ("\n AND ".join(terms) or "true") + ")"
-
-    def correcting(self, rule: BoundRule, query: Query) -> Correcting:
-        if rule in self.slow:
-            return Correcting()
-        found = sql_checks.correction(rule, query)
-        # With no Python to ask, an unsure row stays as it is, and is then refused.
-        return Correcting(found.needed, found.value, found.unsure if self._python else None)
 
     def image(self, table: Table, alias: str | None) -> str:
         """A row as the mini-DOM reads it."""
@@ -113,17 +93,6 @@ class Verdicts:
             f"SELECT json_build_array({self.key(table)}::text, ARRAY[{numbers}],\n"
             f"  {self.image(table, 'r')}, {self.image(table, old)}) AS suspect{also}\n"
             f"FROM {source} {query.joins}\nWHERE NOT {proved}"
-        )
-
-    def asking_python(
-        self, checks: Sequence[Check], source: str, old: str | None, plan: str
-    ) -> str:
-        """Selects the evaluator's violations as `v`, batch by batch."""
-        suspects = self.suspects(checks, source, old, ", row_number() OVER () AS n")
-        return (
-            "SELECT v::jsonb FROM (SELECT json_agg(s.suspect ORDER BY s.n)::text AS suspects\n"
-            f"FROM ({suspects}\n) AS s GROUP BY s.n / {BATCH} ORDER BY s.n / {BATCH}) AS b,\n"
-            f"LATERAL srml._judge({literal(plan)}, b.suspects) AS v"
         )
 
     def report(self, check: Check, instance: int, values: dict[str, str], alias: str = "r") -> str:

@@ -80,3 +80,22 @@ def test_other_errors_pass_through(billing):
     assert error_of(billing.conn, add(1, 6)).constraint_name == "own"
     with pytest.raises(psycopg.errors.ForeignKeyViolation):
         billing.run(add(99, 1))
+
+
+def test_what_the_client_cannot_encode_becomes_a_question_mark(billing):
+    billing.load(rule("line", "małe", check="amount < 5", message="Over 5 €"))
+    error = error_of(billing.connect(client_encoding="LATIN1"), add(1, 9))
+    assert error.message_primary == "Validation Error: Message=[Over 5 ?]"
+    assert (error.constraint_name, error.table_name, error.column_name) == ("ma?e", "line", None)
+    assert json.loads(error.message_detail)[0]["message"] == "Over 5 ?"
+
+
+@pytest.mark.parametrize(
+    ("count", "hint"), [(10, None), (11, "More violations are in DETAIL, up to 100.")]
+)
+def test_the_hint_says_when_the_message_is_cut_short(billing, count, hint):
+    billing.load(rule("line", "one", target="amount", value="1"))
+    error = error_of(
+        billing.conn, f"INSERT INTO line (amount) SELECT generate_series(2, {count + 1})"
+    )
+    assert (error.message_hint, error.column_name) == (hint, "amount")

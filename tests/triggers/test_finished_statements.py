@@ -327,3 +327,16 @@ def test_a_deferred_rule_sees_the_end_of_a_cascade_through_a_table_that_no_rule_
     site.run("DELETE FROM slip WHERE id = 1")
     with pytest.raises(psycopg.errors.CheckViolation, match="coin"):
         site.run("DELETE FROM slip")
+
+
+@pytest.mark.parametrize("sets", ["ab", "ba"])
+def test_a_rule_set_that_defers_nothing_waits_for_anothers_deferred_corrections(billing, sets):
+    billing.load(TOTAL.replace("/>", ' deferred="true"/>'), name=sets[0])
+    billing.load(
+        rule("invoice", "paid", check="status = 'draft' or total >= sum(line/amount)"), name=sets[1]
+    )
+    billing.run("UPDATE invoice SET status = 'sent' WHERE id = 1")
+    # The statement seems never to end, so the verdict is still queued at the commit.
+    with billing.conn.transaction():
+        billing.run(f"SET LOCAL srml.under_way = '*'; {add(1, 5)}; SET LOCAL srml.under_way = ''")
+    assert totals(billing) == [5, 0, 0]

@@ -392,3 +392,18 @@ def test_alike_totals_under_two_keys_of_one_table(site):
     site.run("INSERT INTO pen SELECT 1 FROM generate_series(1, 50)")
     site.run("INSERT INTO ink SELECT 1 FROM generate_series(1, 90)")
     site.refused("UPDATE box SET least = 60")
+
+
+@pytest.mark.parametrize("site", ["compiled"], indirect=True)
+def test_a_write_to_one_parent_reads_no_other_lock_rows(site):
+    """With a hundred lock rows, the planner would rather read them all than look up ten."""
+    fill(site, [1] * 100)
+    site.load(rules()[0])
+    site.run("UPDATE entry SET amount = 2")
+    site.admin.execute("ANALYZE")
+    read = """SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_xact_user_tables
+              WHERE relname ~ '_account_locks'"""
+    with site.conn.transaction():
+        before = site.value(read)
+        site.run("UPDATE account SET total = 9 WHERE id = 1; DELETE FROM account WHERE id = 2")
+        assert 0 < site.value(read) - before < 50

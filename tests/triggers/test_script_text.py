@@ -26,6 +26,21 @@ def test_the_script_for_one_sum(bare_db, tmp_path):
     assert is_the_same, f"if the change is meant: cp {written} {SNAPSHOT}"
 
 
+def test_a_script_has_only_what_its_rules_can_need(bare_db):
+    bare_db.execute(TABLES)
+    words = {"checks int4[]", "count_deferred", "patient", "slot"}
+
+    def present(*rules):
+        script = compiled(bare_db, *rules)
+        return {word for word in words if word in script}
+
+    assert present(TOTAL) == set()
+    assert present(TOTAL, DEFERRED_CAP) == {"checks int4[]", "count_deferred"}
+    assert present(CURRENCY) == {"slot"}
+    bare_db.execute("ALTER TABLE line ALTER CONSTRAINT line_invoice_id_fkey DEFERRABLE")
+    assert present(CURRENCY) == {"slot", "patient", "count_deferred"}
+
+
 def test_lines_are_short_and_an_expression_is_written_once(bare_db):
     bare_db.execute(TABLES)
     odd = rule("invoice", "odd", check="count(line[amount > 3]) < 7654321")

@@ -204,3 +204,16 @@ def test_warn_says_what_enforce_does(billing, new_db, family):
         assert foretold == cells(billing.conn), (id, write)
         verdicts.add("corrected" if log else "accepted")
     assert verdicts >= {"refused", "corrected"}
+
+
+def test_a_warning_has_the_fields_of_the_error(billing):
+    load(billing.conn, rule("line", "one", target="amount", value="1", message="Off"))
+    names = ("sqlstate", "message_primary", "table_name", "column_name", "constraint_name")
+    heard = []
+    billing.conn.add_notice_handler(
+        lambda notice: heard.append([getattr(notice, name) for name in (*names, "message_hint")])
+    )
+    billing.run(add(1, 2))
+    message = "Validation Error: Message=[Off]. Found=[2]. Expecting=[1]"
+    hint = "The write was not changed or refused."
+    assert heard == [["01000", message, "line", "amount", "one", hint]]
