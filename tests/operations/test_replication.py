@@ -1,5 +1,6 @@
 """Logical replication through to the cut-over, promotion of a standby, and pg_upgrade."""
 
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 import srml_pg
 from srml_pg.client.throwaway import throwaway_server
 from tests.client.shop import address, dump, psql, value
+from tests.installations import from_conda_forge
 from tests.operations.clusters import (
     FORMS,
     RULES,
@@ -22,8 +24,8 @@ from tests.operations.clusters import (
 )
 
 
-@pytest.fixture(scope="module")
-def primary(pg_bin):
+@contextmanager
+def stocked_server(pg_bin):
     """A server with a stocked database for each form, named after it."""
     settings = {"wal_level": "logical", "wal_retrieve_retry_interval": "10ms"}
     with throwaway_server(pg_bin, settings) as server:
@@ -32,6 +34,12 @@ def primary(pg_bin):
                 admin.execute(f"CREATE DATABASE {form}")
             with server.connect(form) as conn:
                 stock(conn, form)
+        yield server
+
+
+@pytest.fixture(scope="module")
+def primary(pg_bin):
+    with stocked_server(pg_bin) as server:
         yield server
 
 
@@ -115,20 +123,32 @@ def test_a_promoted_standby(primary):
                 assert_enforced(conn, form)
 
 
-def test_pg_upgrade(primary):
-    """Within one version, which is the same dump of the catalog and transfer of files."""
-    server = replace(primary, port=5434)
-    run(server, "pg_basebackup", "-d", primary.dsn(), "-D", "old", "-N", "-c", "fast")
-    with started(server, "old"), server.connect() as admin:
+def assert_survives_upgrade(source, new_bin, *initdb_options):
+    """Runs pg_upgrade on a copy of `source`."""
+    old = replace(source, port=5434)
+    new = replace(old, bin_dir=new_bin)
+    run(old, "pg_basebackup", "-d", source.dsn(), "-D", "old", "-N", "-c", "fast")
+    with started(old, "old"), old.connect() as admin:
         others = "SELECT datname FROM pg_database WHERE datname ~ '^(source|target|bare)'"
         for (name,) in admin.execute(others).fetchall():
             admin.execute(f"DROP DATABASE {name}")
-    run(server, "initdb", "-D", "new", "-U", server.user, "-E", "UTF8", "--no-locale", "--no-sync")
-    places = ["-b", server.bin_dir, "-d", "old", "-D", "new", "-s", server.host]
-    run(server, "pg_upgrade", *places, "-U", server.user, "--link", "--no-sync")
-    with started(server, "new"):
+    plain = ["-U", new.user, "-E", "UTF8", "--no-locale", "--no-sync"]
+    run(new, "initdb", "-D", "new", *plain, *initdb_options)
+    places = ["-b", old.bin_dir, "-d", "old", "-D", "new", "-s", new.host]
+    run(new, "pg_upgrade", *places, "-U", new.user, "--link", "--no-sync")
+    with started(new, "new"):
         for form in FORMS:
-            with server.connect(form) as conn:
+            with new.connect(form) as conn:
                 assert_enforced(conn, form)
                 conn.execute("ALTER TABLE line ADD note text")
                 assert_enforced(conn, form)
+
+
+def test_pg_upgrade_within_a_version(primary):
+    assert_survives_upgrade(primary, primary.bin_dir)
+
+
+def test_pg_upgrade_from_15_to_18(plpython18_server):
+    # Both come from one channel: an 18 cannot read the catalog of a 15 that was released later.
+    with from_conda_forge(15, plpython=True) as bin_dir, stocked_server(bin_dir) as server:
+        assert_survives_upgrade(server, plpython18_server.bin_dir, "--no-data-checksums")
