@@ -201,7 +201,8 @@ def _split(word: str) -> str:
             return found[0]
         mark, _, inside = found[0][:-1].partition("'")
         unit = r"''|\\(?:u\w{4}|U\w{8}|.)|." if mark else "''|."
-        piece = f"(?:{unit}){{1,{_PIECE}}}"
+        # Atomic, or the search for a good break would try every way of cutting escapes in two.
+        piece = f"(?>{unit}){{1,{_PIECE}}}"
         listed = re.findall(rf"{piece}(?:$|(?<=\], ))|{piece}(?<= )|{piece}", inside)
         return mark + "'" + "'\n'".join(listed) + "'"
 

@@ -1,9 +1,12 @@
 """The compiled script as a reviewer reads it. Each change to generated SQL shows in one_sum.sql."""
 
+import random
 from pathlib import Path
 
 from srml_pg.client.compiled import compile_script
+from srml_pg.plan.quoting import literal
 from srml_pg.rules.reader import read_definition
+from srml_pg.triggers.plpgsql import wrapped
 from tests.forms import rule, rule_file
 from tests.triggers.billing import BALANCE, CREDIT, CURRENCY, DEFERRED_CAP, TABLES, TOTAL
 
@@ -48,3 +51,13 @@ def test_lines_are_short_and_an_expression_is_written_once(bare_db):
     assert max(len(line.expandtabs(4)) for line in script.splitlines()) <= 160
     (function,) = (part for part in script.split("CREATE FUNCTION") if "< 7654321)" in part)
     assert "-- odd: invoice: assert count(line[amount > 3]) < 7654321\n" in function
+
+
+def test_a_long_string_is_the_same_after_its_line_is_broken(bare_db):
+    pieces, chance = (
+        ["\\", "'", '"', " ", "], ", "a", "\n", "\u1e96", "\U0001f600"],
+        random.Random(1),
+    )
+    for _ in range(200):
+        text = "".join(chance.choices(chance.sample(pieces, chance.randint(1, 4)), k=400))
+        assert bare_db.execute(wrapped(f"SELECT {literal(text)}")).fetchone() == (text,)
