@@ -15,11 +15,11 @@ from srml_pg.plan.doubts import Doubt
 from srml_pg.plan.name_resolver import Mapping, located
 from srml_pg.plan.operations import Operations
 from srml_pg.plan.path_binder import PathBinder
-from srml_pg.plan.plan import Plan, by_update
+from srml_pg.plan.plan import Plan
 from srml_pg.plan.resolved_names import Pins
+from srml_pg.plan.stale_reads import stale_reads
 from srml_pg.plan.surprises import surprises
 from srml_pg.plan.tables import Column, Table
-from srml_pg.plan.transitions import transitions
 from srml_pg.plan.typer import Typer
 from srml_pg.rules.model import Definition, Instance, Rule
 from srml_pg.rules.printer import show_rule
@@ -80,7 +80,7 @@ def bind(
     fields = _fields(name, definition.schema, mapping) if definition.schema else ()
     checks = (*fields, *rules)
     plan = Plan(checks)
-    doubts += (*_stale_stamps(plan), *_stale_on_update(plan), *_stale_until_commit(plan))
+    doubts += stale_reads(plan)
     for table, columns in plan.columns.items():
         for column in columns:
             if "\n" in column.name or "\r" in column.name:
@@ -139,44 +139,6 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> tuple[BoundRule, list[D
         cause = "BETWEEN, CASE a WHEN and the like may compute a VOLATILE operand more than once"
         operations.doubts.append(Doubt(cause, "Write some $v in f() satisfies ..., or a function."))
     return check, operations.doubts
-
-
-def _stale_stamps(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
-    """A stamp is computed as its row is written, but a total only once the statement has ended."""
-    for stamp in plan.checks:
-        if not (isinstance(stamp, BoundRule) and stamp.on and stamp.corrects and not stamp.local):
-            continue
-        for total in filter(by_update, plan.feeding(stamp)):
-            if total.target and total.table != stamp.table and total in plan.readers(stamp.table):
-                cause = (
-                    f"it reads {total.table.label}.{total.target.name}, which does not yet take"
-                    " in the earlier rows of the same statement"
-                )
-                rows = f"../{stamp.table.name}"
-                hint = f"Read the rows themselves, as in sum({rows}/amount) or max({rows}/no) + 1."
-                yield stamp.rule, Doubt(cause, hint)
-
-
-def _stale_on_update(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
-    for found in (each for table in plan.tables for each in transitions(plan, table)):
-        if found.rule.corrects:
-            names = ", ".join(sorted(column.name for column in found.lagging))
-            cause = f"an update is refused if this stamp has read {names} before it was corrected"
-            hint = f'Compute it here, as the rule "{found.sources[0].id}" does.'
-            yield found.rule.rule, Doubt(cause, hint)
-
-
-def _stale_until_commit(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
-    for check in (c for c in plan.checks if isinstance(c, BoundRule) and c.on):
-        totals = [] if check.deferred else plan.totals_in_relatives(check)
-        if "delete" in check.on:  # A deleted row is never corrected.
-            own = (rule for rule in plan.writers(check) if rule.table == check.table)
-            totals += (source for rule in own for source in (rule, *plan.feeding(rule)))
-        for total in filter(by_update, dict.fromkeys(totals)):
-            if total.deferred and total.target:
-                name = f"{total.table.label}.{total.target.name}"
-                cause = f"it relies on {name}, which is not corrected until the commit"
-                yield check.rule, Doubt(cause, "Read the rows themselves, as in sum(entry/amount).")
 
 
 def _repeats_a_call(expr: Expr) -> bool:

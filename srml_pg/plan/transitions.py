@@ -50,13 +50,28 @@ def _transition(plan: Plan, rule: BoundRule) -> Transition | None:
     return Transition(rule, frozenset(watched), frozenset(lagging), sources, deferred)
 
 
+def only_old_columns(rule: BoundRule) -> set[Column]:
+    """The columns of which the rule reads the old value, and nowhere the new one."""
+    steps = (part.test for part in _parts(rule) if isinstance(part, tree.Step))
+    reads, old = [test.column for test in steps if isinstance(test, ColumnTest)], _old_reads(rule)
+    return {column for column in old if old.count(column) == reads.count(column)} - {rule.target}
+
+
 def _old_columns(rule: BoundRule) -> set[Column]:
     """The columns whose old values the rule reads. In doubt, all that it reads."""
-    columns, uses = [], 0
-    for part in (part for instance in rule.rule.instances for part in tree.walk(instance.expr)):
+    columns = _old_reads(rule)
+    uses = sum(isinstance(part, tree.Variable) and part.name == tree.OLD for part in _parts(rule))
+    return set(columns if len(columns) == uses else rule.reads[()])
+
+
+def _old_reads(rule: BoundRule) -> list[Column]:
+    columns = []
+    for part in _parts(rule):
         match part:
             case tree.Path(tree.Variable(tree.OLD), tree.Step(test=ColumnTest(column))):
                 columns.append(column)
-            case tree.Variable(tree.OLD):
-                uses += 1
-    return set(columns if len(columns) == uses else rule.reads[()])
+    return columns
+
+
+def _parts(rule: BoundRule) -> list[tree.Expr]:
+    return [part for instance in rule.rule.instances for part in tree.walk(instance.expr)]

@@ -130,10 +130,8 @@ class Evaluation:
         be computed. None if there is nothing to write."""
         rule, dom = self.plan.checks[number], self.new_dom()
         assert isinstance(rule, BoundRule)
-        # On INSERT, PL/pgSQL's OLD reads as a row of NULLs.
-        inserted = not old or all(text is None for text in old)
         before = dom.rows(rule.table, [old], current=False)[0] if old else None
-        row = dom.unstored(rule.table, new, stored, rule.target if rule.on and inserted else None)
+        row = dom.unstored(rule.table, new, stored, rule if rule.on else None, before)
         judge = Judge()
         for _, value in judge.corrections(rule.rule, row, before):
             return [None if value is None else spell(value)]

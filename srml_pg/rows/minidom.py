@@ -13,7 +13,8 @@ from srml_pg.engine.kinds import CannotCompute, ValueType
 from srml_pg.engine.nodes import Node, Slot
 from srml_pg.engine.values import Value, spell
 from srml_pg.expressions.tree import Expr, NodeTest, Sql, Step
-from srml_pg.plan.checks import ColumnTest, Hop, Recipe, SqlCall
+from srml_pg.plan.checks import BoundRule, ColumnTest, Hop, Recipe, SqlCall
+from srml_pg.plan.plan import sibling_keys
 from srml_pg.plan.quoting import identifier
 from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.trees import DISTANCE, reachable
@@ -232,14 +233,19 @@ class MiniDom:
         return batch
 
     def unstored(
-        self, table: Table, image: Image, stored: Image | None, hidden: Column | None = None
+        self,
+        table: Table,
+        image: Image,
+        stored: Image | None,
+        stamp: BoundRule | None = None,
+        old: Row | None = None,
     ) -> Row:
-        """A row that is about to be written, seen by its relatives in place of `stored`. They see
-        nothing in its `hidden` column."""
+        """A row that is about to be written, seen by its relatives in place of `stored`. They do
+        not see what the writer gave for the target of `stamp`."""
         row = seen = self.rows(table, [image])[0]
-        if hidden:
+        if stamp and stamp.target:
             (seen,) = self.rows(table, [image], current=False)
-            seen.cell(hidden).write(None)
+            seen.cell(stamp.target).write(before_stamp(stamp, row, old))
         self._unstored = seen, self.rows(table, [stored], current=False)[0] if stored else row
         return row
 
@@ -353,6 +359,14 @@ class MiniDom:
             f"SELECT json_build_array(k.{identifier(_NUMBER)}, {image})::text FROM {keys} AS k"
             f" {source}" + ("" if unordered else f" ORDER BY {order}")
         )
+
+
+def before_stamp(stamp: BoundRule, row: Row, old: Row | None) -> Value | None:
+    """What a row's siblings see in a stamp's target: its old value, if the row was among them."""
+    assert stamp.target
+    if old and all(row.cell(c).value() == old.cell(c).value() for c in sibling_keys(stamp)):
+        return old.cell(stamp.target).value()
+    return None
 
 
 def _slot(hop: Hop) -> tuple[int, bool, bool]:

@@ -18,7 +18,7 @@ from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update, walks_to
 from srml_pg.plan.tables import Column
 from srml_pg.rows.evaluator import Evaluation, Report, Suspect
-from srml_pg.rows.minidom import Row
+from srml_pg.rows.minidom import Row, before_stamp
 
 Woken = dict[Check, dict[Row, None]]
 
@@ -111,6 +111,7 @@ class _Simulation:
 
     def _before_rows(self) -> None:
         """Each written row in turn, with those that its statement inserted later still unseen."""
+        self._replace_given_totals()
         stamped = [pair for pair, checks in self._events.items() if any(c.corrects for c in checks)]
         self._dom.hidden.update(row for row, old in stamped if old is None)
         for row, old in stamped:
@@ -119,6 +120,21 @@ class _Simulation:
         rules = [rule for rule in self._plan.corrections if rule.local and not rule.on]
         rows = {row: None for rule in rules for row in self._waiting.get(rule, ())}
         self._correct([(rule, [r for r in rows if r.shape.table == rule.table]) for rule in rules])
+
+    def _replace_given_totals(self) -> None:
+        """A total that an update gave is corrected before the row is stored, and so no rule with
+        `on` sees it. One that depends on the row's siblings is spared until afterwards."""
+        for rule in filter(by_update, self._plan.corrections):
+            assert rule.target
+            given = [
+                row
+                for row, old in self._events
+                if old
+                and row in self._waiting.get(rule, ())
+                and row.texts([rule.target]) != old.texts([rule.target])
+            ]
+            if given and not any(walk and walk[-1].table == rule.table for walk in rule.reads):
+                self._correct([(rule, given)])
 
     def _before_row(self, row: Row, old: Row | None, events: list[Check]) -> None:
         own = [rule for rule in self._plan.corrections if rule.table == row.shape.table]
@@ -133,9 +149,11 @@ class _Simulation:
         assert rule.target
         cell = row.cell(rule.target)
         given = cell.value()
-        # Its siblings must not see what an insert gave for it.
-        if old is None and any(w and rule.target in rule.reads[w] for w in walks_to(rule, rule)):
-            cell.write(None)
+        # Its siblings must not see what the writer gave for it.
+        if any(walks_to(rule, rule)):
+            cell.write(before := before_stamp(rule, row, old))
+            if before is not None and not any(Judge().corrections(rule.rule, row, old)):
+                cell.write(given)  # The stamp keeps the old value, which may still be a correction.
         found = None if given is None else spell(given)
         for failure, value in Judge().corrections(rule.rule, row, old):
             cell.write(value)

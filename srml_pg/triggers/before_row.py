@@ -123,6 +123,8 @@ class _Corrector:
                 row = self._with_generated(rule)
                 if not rule.local:
                     self._lock(rule, row)
+                if "update" in rule.on and _referred(rule):
+                    stamps.refuse_new_key(self._unit, self._body, rule, row, _referred(rule))
                 free = self._is_free(rule, row)
                 if rule in postponed(self._unit.plan, self._table):
                     self._body.add(

@@ -98,12 +98,37 @@ def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
     """
     tables: dict[str, None] = {}
     for rule in rules:
-        parents = {key.parent for key in rule.table.foreign_keys}
-        own = (t for t in unit.plan.tables if t == rule.table or (t.schema, t.name) in parents)
+        near = {rule.table, *_parents(unit, [rule.table])}
+        own = (table for table in unit.plan.tables if table in near)
         tables |= {_table_word(table) + "[UD]": None for table in own}
         for source in (rule, *(each for each in unit.plan.feeding(rule) if not each.deferred)):
             tables |= {_table_word(walk[-1].table): None for walk in source.reads if walk}
     return f"({UNDER_WAY} <> '' AND {UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})')"
+
+
+def cascade_may_follow(unit: Unit, check: Check) -> str | None:
+    """The condition that a cascade may still reach what the check reads; None if none can.
+
+    PostgreSQL runs a cascade's second step after the triggers of the statement that began it, and
+    so the first step is still under way. A statement on the check's own table or above it is more
+    likely one that encloses the write, whose end must not decide the verdict.
+    """
+
+    def and_above(tables: Iterable[Table]) -> set[Table]:
+        found = set(tables)
+        while parents := _parents(unit, found) - found:
+            found |= parents
+        return found
+
+    read = _parents(unit, {walk[-1].table for walk in check.reads if walk})
+    words = sorted(word(unit, table) for table in and_above(read) - and_above([check.table]))
+    return f"concat({UNDER_WAY}) ~ '({'|'.join(words)})[UD]'" if words else None
+
+
+def _parents(unit: Unit, tables: Iterable[Table]) -> set[Table]:
+    """Those of the plan's tables to which any of `tables` has a foreign key."""
+    names = {key.parent for table in tables for key in table.foreign_keys}
+    return {table for table in unit.plan.tables if (table.schema, table.name) in names}
 
 
 def _unfinished(unit: Unit) -> str:
@@ -176,6 +201,11 @@ def table_name(unit: Unit, table: Table) -> str:
     return unit.objects.name(table, "queue", _columns(unit, table))
 
 
+def table_of(unit: Unit, table: Table) -> str:
+    note = f"Rows of {table.label} that wait for a rule"
+    return unit.objects.table(table_name(unit, table), _columns(unit, table), note)
+
+
 def last_queued(unit: Unit, table: Table) -> str:
     """The name of a setting for the place of the newest row that is queued for no check."""
     return f"'srml.last_{digest(unit.form.schema, table_name(unit, table), length=6)}'"
@@ -230,8 +260,7 @@ def add(
 
 
 def _enqueue(unit: Unit, table: Table, body: Body) -> None:
-    helper, note = unit.form.helper, f"Rows of {table.label} that wait for a rule"
-    queue = unit.objects.table(table_name(unit, table), _columns(unit, table), note)
+    helper, queue = unit.form.helper, table_of(unit, table)
     trigger = trigger_name("%s", f"{unit.form.qualified(handler_name(unit, table))}()")
     noted = f"stage, {literal(unit.form.schema)}, format('{trigger}', stage), {_unfinished(unit)}"
     values = unit.given(

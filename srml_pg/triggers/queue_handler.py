@@ -154,7 +154,7 @@ def _on_rows(unit: Unit, body: Body, table: Table) -> None:
     for transition in transitions(unit.plan, table):
         with body.when(f"checks = {second_verdicts.mark(unit, transition)}"):
             function = second_verdicts.function(unit, transition)
-            verdicts.collect(body, f"{function}(NEW.news, NEW.olds, NOT last)")
+            verdicts.collect(body, f"{function}(NEW.news, NEW.olds, NOT last, NEW.patient)")
     for check in written:
         if check.deferred and not check.local:
             with body.when(f"NEW.stage = 'commit' AND {unit.among(check)}"):

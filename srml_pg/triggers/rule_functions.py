@@ -13,6 +13,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from srml_pg.plan.checks import BoundRule, Check
+from srml_pg.plan.plan import sibling_keys
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen import checks as sql_checks
@@ -233,9 +234,11 @@ def _with_unstored(unit: Unit, rule: BoundRule) -> str:
     reduces it to the table."""
     table, columns = rule.table, unit.plan.columns[rule.table]
     same = (same_key(table.identity, "t", row) for row in ("r", "replaced"))
-    # What an insert gave for a stamp is about to be overwritten, and must leave no gap in numbers.
+    # What the writer gave for a stamp is about to be overwritten, and must leave no gap in numbers.
+    # So its siblings see the old value, if the row was among them, and otherwise none.
+    stays = f"$3 AND NOT {unit.differ(keys, 'r', 'o')}" if (keys := sibling_keys(rule)) else "$3"
     own = ", ".join(
-        f"CASE WHEN $3 THEN r.{c.sql} END" if rule.on and c == rule.target else f"r.{c.sql}"
+        f"CASE WHEN {stays} THEN o.{c.sql} END" if rule.on and c == rule.target else f"r.{c.sql}"
         for c in columns
     )
     stored = ", ".join(f"t.{c.sql}::{c.base}" for c in columns)

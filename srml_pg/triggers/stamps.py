@@ -1,12 +1,13 @@
-"""The two cases in which a BEFORE trigger cannot simply compute a correction that has `on`."""
+"""The cases in which a BEFORE trigger cannot simply compute a correction that has `on`."""
 
 from __future__ import annotations
 
 from functools import partial
 
 from srml_pg.plan.checks import BoundRule
-from srml_pg.plan.plan import first_hops
-from srml_pg.plan.tables import Table
+from srml_pg.plan.plan import by_name, first_hops
+from srml_pg.plan.quoting import literal
+from srml_pg.plan.tables import Column, Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.plpgsql import Body
@@ -36,6 +37,42 @@ def refuse(unit: Unit, body: Body, rule: BoundRule, row: str) -> None:
 def _rows(unit: Unit, rule: BoundRule, row: str) -> str:
     new, old = (f"ARRAY[{unit.row(rule.table, alias)}]" for alias in (row, "OLD"))
     return f"{new}, CASE WHEN TG_OP = 'UPDATE' THEN {old} END"
+
+
+def refuse_new_key(unit: Unit, body: Body, rule: BoundRule, row: str, key: set[Column]) -> None:
+    """A row's children follow its new key only after it is stored, so a stamp does not see them.
+    The update is refused unless the stamp comes out the same under the old key, where they are."""
+    table = rule.table
+
+    def outcome(new: str) -> str:
+        calls = Calls(unit, "r", "o", replaced="o")
+        sql = calls.correction(rule)
+        rows = f"{unit.row_source(table, new)} AS r CROSS JOIN {unit.row_source(table, 'OLD')} AS o"
+        text = f"ROW({sql.needed}, {sql.value})::text"
+        if sql.unsure:
+            asked = corrections.ask_python(unit, rule, "r", "o", "o")
+            text = f"CASE WHEN {sql.unsure} THEN ROW({asked})::text ELSE {text} END"
+        return f"(SELECT {text} FROM {rows}{calls.joins})"
+
+    children = " OR ".join(
+        f"EXISTS (SELECT FROM {hop.table.sql} AS t WHERE {hop.matches('OLD', 't')})"
+        for hop in first_hops(rule)
+        if not hop.up and hop.link.constraint
+    )
+    with body.when(f"TG_OP = 'UPDATE' AND {unit.differ(key, 'NEW', 'OLD')}"), body.when(children):
+        differs = None
+        if not rule.volatile:  # Otherwise computing it could use up a sequence.
+            before = body.declare("under_old_key", unit.row_type(table))
+            body.add(f"{before} := {unit.row(table, row)};")
+            body.add(" ".join(f"{before}.{c.sql} := OLD.{c.sql};" for c in by_name(key)))
+            differs = f"{outcome(row)}\n<> {outcome(before)}"
+        message = f'rule "{rule.id}" cannot read the children of a row whose key is being changed'
+        hint = "Change the key in a statement of its own, or with the table's rules suspended."
+        with body.when(differs):
+            body.add(
+                f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
+                f" HINT = {literal(hint)};"
+            )
 
 
 # A row whose parent has yet to come

@@ -131,7 +131,7 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
     body.declare("violations", "jsonb[]")
     for check in (check for check in checks if not check.local):
         with body.when(unit.among(check)):
-            _wait_for_totals(unit, body, check)
+            _wait_for_relatives(unit, body, check)
             open_tables(body, [check])
     body.add(f"violations := {found};")
     early = {
@@ -162,12 +162,16 @@ def _by_rows(unit: Unit, table: Table, body: Body) -> None:
     body.add("RETURN violations;")
 
 
-def _wait_for_totals(unit: Unit, body: Body, check: Check) -> None:
+def _wait_for_relatives(unit: Unit, body: Body, check: Check) -> None:
     """Nothing wakes a rule with `on` again. So not even a pass can stand while a total that it has
-    read is still to be corrected. What is corrected in another owner's table is not known here."""
+    read is still to be corrected, or a cascade is halfway. What is corrected in another owner's
+    table is not known here."""
     due = [r for r in unit.plan.totals_in_relatives(check) if check.deferred or not r.deferred]
     if due or any(check.table_at(walk).owner != check.table.owner for walk in check.reads):
-        lags = "true" if check.deferred else queue.verdict_must_wait(unit)
+        lags: str | None = "true" if check.deferred else queue.verdict_must_wait(unit)
+    else:
+        lags = queue.cascade_may_follow(unit, check)
+    if lags:
         with body.when(f"may_wait AND {lags}"):
             own = unit.numbers([check])
             queue.add(unit, body, check.table, "verdict", own, rows="news, olds", patient="true")
@@ -181,7 +185,12 @@ def _has_early_row(unit: Unit, check: Check) -> str | None:
     if not lacking or check.on == {"delete"}:
         return None
     moved = unit.differ((column for hop in first_hops(check) for column in hop.near), "t", "r")
-    stored = f"EXISTS (SELECT FROM {check.table.sql} AS t WHERE NOT {moved} OFFSET 0)"
+    stays = f"NOT {moved}"
+    if "delete" in check.on and check.table.identity:
+        # A deleted row is its own old version, and the siblings that remain do not stand for it.
+        itself = same_key(check.table.identity, "t", "r")
+        stays += f" AND ({itself} OR (SELECT news::text IS DISTINCT FROM olds::text))"
+    stored = f"EXISTS (SELECT FROM {check.table.sql} AS t WHERE {stays} OFFSET 0)"
     return f"EXISTS (SELECT FROM unnest(news) AS r WHERE CASE WHEN {lacking} THEN {stored} END)"
 
 

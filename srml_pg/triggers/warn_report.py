@@ -38,6 +38,23 @@ def report(unit: Unit, body: Body, table: Table) -> None:
         _simulate(unit, body, table)
 
 
+def at_once(unit: Unit, body: Body, table: Table, checks: str, news: str, olds: str) -> None:
+    """For rows whose relatives a cascade or a TRUNCATE will have removed by the statement's end."""
+
+    def write(inner: Body) -> None:
+        inner.declare("item", queue.table_of(unit, table))
+        inner.declare("suspects", "json[]")
+        inner.add("item.checks := checks; item.news := news; item.olds := olds;")
+        inner.add(f"suspects := {_suspects(unit, table)}(item);")
+        _log(unit, inner, at_commit="false")
+
+    row = unit.row_type(table)
+    signature = f"(checks int4[], news {row}[], olds {row}[]) RETURNS void"
+    note = f"Warns of rows of {table.label} without waiting"
+    function = unit.objects.step(table, "warn_now", signature, note, write)
+    body.add(f"PERFORM {function}({checks}, {news}, {olds});")
+
+
 def _simulate(unit: Unit, body: Body, table: Table) -> None:
     """Rows that were queued for the commit are those that are not `patient`."""
     body.add(f"suspects := {_suspects(unit, table)}(NEW);")
@@ -52,7 +69,7 @@ def _simulate(unit: Unit, body: Body, table: Table) -> None:
                 f"FOR item IN DELETE FROM {waiting} WHERE {mine} RETURNING q LOOP", "END LOOP;"
             ):
                 body.add(f"suspects := suspects || {_suspects(unit, other)}(item.q);")
-    _log(unit, body)
+    _log(unit, body, at_commit="NOT NEW.patient")
 
 
 def _suspects(unit: Unit, table: Table) -> str:
@@ -118,14 +135,14 @@ def _again_at_commit(unit: Unit, body: Body, transition: Transition) -> None:
             )
 
 
-def _log(unit: Unit, body: Body) -> None:
+def _log(unit: Unit, body: Body, *, at_commit: str) -> None:
     body.declare("violations", "jsonb[]")
     body.declare("violation", "jsonb")
     parts = (
         "SELECT json_agg(s ORDER BY n)::text FROM unnest(suspects) WITH ORDINALITY AS u(s, n)"
         f" GROUP BY n / {_TOGETHER}"
     )
-    found = f"srml._simulate({literal(unit.form.evaluator)}, p.suspects, NOT NEW.patient)"
+    found = f"srml._simulate({literal(unit.form.evaluator)}, p.suspects, {at_commit})"
     with body.block(
         f"FOR violation IN SELECT v FROM ({parts}) AS p(suspects), {found} AS v LOOP", "END LOOP;"
     ):

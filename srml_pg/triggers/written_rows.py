@@ -12,7 +12,7 @@ from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
 from srml_pg.plan.transitions import transitions
 from srml_pg.sqlgen.qualifier import path_independent
-from srml_pg.triggers import queue, second_verdicts, verdicts
+from srml_pg.triggers import queue, second_verdicts, verdicts, warn_report
 from srml_pg.triggers.changes import Changes, Written
 from srml_pg.triggers.keys import select_list
 from srml_pg.triggers.plpgsql import Body
@@ -44,19 +44,18 @@ def judge(unit: Unit, body: Body, changes: Changes) -> None:
 def _ask_for_second_verdicts(unit: Unit, body: Body, changes: Changes) -> None:
     table = changes.table
     for transition in transitions(unit.plan, table):
+        columns = [*transition.watched, *table.identity]
         with body.when(f"TG_OP = 'UPDATE' AND {in_force(unit, table)}"):
             # A correction is mostly of one row, and need not start a query to be passed over.
             one_row, may_differ = changes.one_row(), None
             if one_row:
-                new, old = f"({one_row})", f"({changes.one_row(old=True)})"
-                differs = unit.differ([*transition.watched, *table.identity], new, old)
+                differs = unit.differ(columns, f"({one_row})", f"({changes.one_row(old=True)})")
                 may_differ = f"num_nonnulls({one_row}) = 0 OR {differs}"
             with body.when(may_differ):
                 source, old = _paired(unit, body, table, changes.events["update"])
-                second_verdicts.refuse_new_keys(unit, body, transition, source)
-                source += f"\nWHERE {unit.differ(transition.watched, 'r', old)}"
-                ask = partial(second_verdicts.ask, unit, body, transition)
-                each_batch(unit, body, table, source, old, ask)
+                source += f"\nWHERE {unit.differ(columns, 'r', old)}"
+                note = partial(second_verdicts.note, unit, body, transition)
+                each_batch(unit, body, table, source, old, note)
 
 
 def judge_event(
@@ -116,6 +115,8 @@ def _hand_over(
         rows = f"{news}, {olds if has_old else 'NULL'}"
         if deferred:
             queue.add(unit, body, table, "commit", numbers, rows=rows, patient="false")
+        elif unit.plan.warns and not (may_wait or checks[0].local):
+            warn_report.at_once(unit, body, table, numbers, news, olds if has_old else "NULL")
         else:
             function = verdicts.by_rows(unit, table)
             verdicts.collect(body, f"{function}({rows}, {numbers}, {str(may_wait).lower()})")

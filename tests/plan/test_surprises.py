@@ -182,6 +182,42 @@ def test_a_rule_with_on_is_warned_of_a_deferred_total(desk):
     assert desk.notices == [warning.replace("cap", "empty")]
 
 
+@pytest.mark.parametrize(
+    ("table", "options", "words"),
+    [
+        ("bill", {"check": "shut = OLD.shut or OLD.total = 0"}, "the old value of total may lack"),
+        ("bill", {"check": "total >= OLD.total"}, None),
+        ("bill", {"check": "total < 9", "on": "insert", "deferred": "true"}, "as it was when"),
+        ("bill", {"check": "total = 0", "on": "insert"}, None),
+        ("item", {"check": "seen + amount >= 0", "on": "insert"}, "does not yet take in"),
+        ("item", {"check": "../total >= 0", "on": "insert"}, None),
+    ],
+)
+def test_an_assertion_with_on_is_warned_of_a_total_that_comes_too_late(desk, table, options, words):
+    desk.run("""CREATE TABLE bill (id int PRIMARY KEY, total int NOT NULL, shut bool NOT NULL);
+                CREATE TABLE item (id int PRIMARY KEY, bill_id int NOT NULL REFERENCES bill,
+                                   amount int NOT NULL, seen int NOT NULL);
+                CREATE INDEX ON item (bill_id)""")
+    desk.load(
+        rule("bill", "total", target="total", value="sum(item/amount)", mode="correct"),
+        rule("item", "seen", target="seen", value="../total", mode="correct"),
+        rule(table, "r", **{"on": "update"} | options),
+    )
+    assert [words in each for each in desk.notices] == [True] * bool(words)
+
+
+def test_a_stamp_is_warned_that_a_row_without_a_key_does_not_see_itself(desk):
+    desk.run("""CREATE TABLE till (id int PRIMARY KEY);
+                CREATE TABLE slip (till_id int REFERENCES till, amount int, no int);
+                CREATE INDEX ON slip (till_id)""")
+    stamp = {"on": "insert", "target": "no", "mode": "correct"}
+    desk.load(rule("slip", "no", value="coalesce(max(../slip/no), 0) + 1", **stamp))
+    assert desk.notices == []
+    desk.load(rule("slip", "no", value="sum(../slip/amount)", **stamp))
+    (warning,) = desk.notices
+    assert "public.slip has no key" in warning
+
+
 def test_a_compiled_script_warns_as_it_is_applied(t):
     script = compile_script(t.conn, "rules", read_definition(rule_file(assertion("not(up)"))))
     assert "-- WARNING: " in script

@@ -829,8 +829,8 @@ BEGIN
 	DELETE FROM public.srml_billing__invoice_queue AS q WHERE q.ctid = NEW.ctid;
 	IF FOUND THEN
 		PERFORM set_config('srml.round', NEW.round::text, true);
-		IF NEW.stage = 'verdict' AND strpos(concat(current_setting('srml.under_way', true)), '*') = 0
-		  AND current_setting('srml.deferred', true) ~ '^[1-9]' AND NEW.round < 200 THEN
+		IF NEW.stage = 'verdict' AND current_setting('srml.deferred', true) ~ '^[1-9]' AND NEW.round < 200
+		  AND strpos(concat(current_setting('srml.under_way', true)), '*') = 0 THEN
 			done := public.srml_billing__invoice_enqueue('verdict', NEW.keys);
 		ELSE
 			IF NOT last AND NEW.round > 100 THEN

@@ -85,6 +85,33 @@ def test_a_row_may_be_deleted_meanwhile_but_cannot_hide_under_another_key(bills)
     assert refused_by(bills, f"{writes}; DELETE FROM bill WHERE id = 1") is None
 
 
+@pytest.mark.parametrize("check", [limit(), PAID], ids=["assertion", "stamp"])
+def test_nor_can_it_be_given_another_key_before_it_is_queued(bills, check):
+    bills.run("""
+        ALTER TABLE item DROP CONSTRAINT item_bill_id_fkey,
+            ADD FOREIGN KEY (bill_id) REFERENCES bill ON UPDATE CASCADE ON DELETE CASCADE;
+        CREATE FUNCTION file() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            UPDATE bill SET id = 101 WHERE id = 1 AND NEW.id = 1;
+            DELETE FROM bill WHERE id = 2 AND NEW.id = 2;
+            RETURN NULL; END $$;
+        CREATE TRIGGER file AFTER UPDATE OF approved ON bill FOR EACH ROW EXECUTE FUNCTION file()
+        """)
+    bills.load(LATE_TOTAL, check)
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="cannot change its key"):
+        bills.run(f"{ADD.format(1001)}; {APPROVE} WHERE id = 1")
+    bills.run(f"{APPROVE} WHERE id = 2")
+    assert bills.rows("SELECT id FROM bill") == [(1,)]
+
+
+def test_a_second_verdict_waits_for_a_parent_that_has_yet_to_come(bills):
+    bills.run("""CREATE TABLE plan (id int PRIMARY KEY, price int);
+                 ALTER TABLE bill ADD plan_id int REFERENCES plan INITIALLY DEFERRED""")
+    bills.load(correct("bill", "total", "parent::plan/price"), limit())
+    writes = f"{APPROVE}, plan_id = 7, total = 0 WHERE id = 1; INSERT INTO plan VALUES (7, {{}})"
+    assert refused_by(bills, writes.format(1001)) == "limit"
+    assert refused_by(bills, writes.format(1000)) is None
+
+
 @pytest.mark.parametrize("site", ["extension"], indirect=True)
 @pytest.mark.parametrize(("total", "writes"), WAYS.values(), ids=WAYS)
 def test_warn_mode_says_the_same(bills, total, writes):
@@ -96,6 +123,15 @@ def test_warn_mode_says_the_same(bills, total, writes):
     bills.run("DELETE FROM item; UPDATE bill SET approved = false, total = 0")
     bills.run(writes.format(1001))
     assert bills.value(warned)
+
+
+@pytest.mark.parametrize("site", ["extension"], indirect=True)
+def test_warn_mode_does_not_judge_a_total_that_would_never_be_stored(bills):
+    frozen = rule("bill", "frozen", check="not($old/approved) or total = $old/total", on="update")
+    store = "INSERT INTO srml.rulesets (name, xsd, enforcement) VALUES ('trial', %s, 'warn')"
+    bills.conn.execute(store, [rule_file(TOTAL, frozen)])
+    bills.run(f"{APPROVE}, total = 1 WHERE id = 1")
+    assert bills.rows("SELECT rule, action FROM srml.log") == [("total", "would correct")]
 
 
 @pytest.mark.parametrize(

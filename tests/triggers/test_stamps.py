@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.forms import rule
+from tests.forms import rule, rule_file
 from tests.triggers.billing import names
 from tests.triggers.interleaving import Writer
 from tests.triggers.pauses import add_pauses, overtakings
@@ -249,3 +249,36 @@ def test_a_default_is_no_value_of_the_writers(site):
     )
     site.run("INSERT INTO move VALUES (1, 1, 100), (2, 1, -30)")
     assert names(site.refused("INSERT INTO move VALUES (3, 1, -80)")) == ["covered"]
+
+
+@pytest.fixture
+def folios(site):
+    site.run("""
+        CREATE TABLE binder (id int PRIMARY KEY);
+        CREATE TABLE folio (id int PRIMARY KEY, binder_id int NOT NULL REFERENCES binder,
+                            filed bool NOT NULL DEFAULT false, no int);
+        INSERT INTO binder VALUES (1), (2);
+        INSERT INTO folio VALUES (1, 1, true, 1), (2, 1, true, 2), (3, 1, false, NULL)""")
+    return site
+
+
+NEXT = "coalesce(max(../folio/no), 0) + 1"
+RENUMBERINGS = [
+    (f"if (filed = OLD.filed) then OLD.no else {NEXT}", "filed = true, no = 500 WHERE id = 3", 3),
+    (f"if (filed = OLD.filed) then OLD.no else {NEXT}", "no = 500 WHERE id = 2", 2),
+    (f"if (binder_id = OLD.binder_id) then OLD.no else {NEXT}", "binder_id = 2 WHERE id = 2", 1),
+    (NEXT, "no = 0 WHERE id = 2", 3),
+]
+
+
+@pytest.mark.parametrize(("value", "change", "number"), RENUMBERINGS)
+def test_a_number_given_on_update_leaves_no_gap(folios, value, change, number):
+    stamp = rule("folio", "no", target="no", value=value, mode="correct", on="update")
+    if not folios.compiled:
+        store = "INSERT INTO srml.rulesets (name, xsd, enforcement) VALUES ('trial', %s, 'warn')"
+        with folios.conn.transaction(force_rollback=True):
+            folios.run(store, [rule_file(stamp)])
+            folios.run(f"UPDATE folio SET {change}")
+            assert folios.rows("SELECT expected FROM srml.log") == [(str(number),)]
+    folios.load(stamp)
+    assert folios.value(f"UPDATE folio SET {change} RETURNING no") == number

@@ -1,0 +1,87 @@
+"""A rule with `on` is not misled by a foreign key whose cascade is still to run."""
+
+import psycopg
+import pytest
+
+from tests.forms import rule, rule_file
+from tests.triggers.test_second_verdicts import correct, refused_by
+
+
+@pytest.fixture
+def orders(site):
+    site.run("""
+        CREATE TABLE sale (no text PRIMARY KEY, sent bool NOT NULL DEFAULT false, fixed int);
+        CREATE TABLE box (no text REFERENCES sale ON UPDATE CASCADE ON DELETE CASCADE, place int,
+                          PRIMARY KEY (no, place));
+        CREATE TABLE part (no text, place int, weight int,
+            FOREIGN KEY (no, place) REFERENCES box ON UPDATE CASCADE ON DELETE CASCADE);
+        INSERT INTO sale VALUES ('draft'); INSERT INTO box VALUES ('draft', 1);
+        INSERT INTO part VALUES ('draft', 1, 31)""")
+    return site
+
+
+SEND = "UPDATE sale SET sent = true, no = 'A1'"
+
+
+def test_an_assertion_sees_the_grandchildren_of_a_new_key(orders):
+    light = "OLD.sent or not(sent) or sum(box/part/weight) <= 30"
+    orders.load(rule("sale", "light", check=light, on="update"))
+    assert refused_by(orders, SEND) == "light"
+    assert refused_by(orders, f"UPDATE part SET weight = 30; {SEND}") is None
+
+
+def test_an_assertion_on_delete_sees_the_end_of_its_cascade(site):
+    site.run("""
+        CREATE TABLE purse (id int PRIMARY KEY);
+        CREATE TABLE gift (id int PRIMARY KEY, purse_id int REFERENCES purse);
+        CREATE TABLE note (id int PRIMARY KEY, gift_id int REFERENCES gift ON DELETE CASCADE);
+        CREATE TABLE coin (purse_id int REFERENCES purse, worth int,
+                           note_id int REFERENCES note ON DELETE CASCADE);
+        INSERT INTO purse VALUES (1); INSERT INTO gift VALUES (1, 1), (2, 1);
+        INSERT INTO note VALUES (1, 1), (2, 2);
+        INSERT INTO coin VALUES (1, 50, 1), (1, 10, 2), (1, -40, NULL)""")
+    covered = rule("gift", "covered", check="sum(../coin/worth) >= 0", on="delete")
+    site.load(covered, rule("note", "given", check="exists(parent::gift)"))
+    assert refused_by(site, "DELETE FROM gift WHERE id = 1") == "covered"
+    assert refused_by(site, "DELETE FROM gift WHERE id = 2") is None
+
+
+def test_a_write_inside_the_parents_update_is_judged_before_that_ends(orders):
+    orders.run("""
+        CREATE FUNCTION pack() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN INSERT INTO box VALUES (NEW.no, 2); RETURN NEW; END';
+        CREATE TRIGGER pack BEFORE UPDATE ON sale FOR EACH ROW EXECUTE FUNCTION pack()""")
+    orders.load(rule("box", "open", check="not(../sent) and count(../box/part) < 9", on="insert"))
+    assert refused_by(orders, "UPDATE sale SET sent = true") is None
+
+
+def test_a_stamp_does_not_miss_the_children_of_a_new_key(orders):
+    value = "if (sent and not(OLD.sent)) then count(box) else OLD.fixed"
+    orders.load(correct("sale", "fixed", value, on="update"))
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="whose key is being changed"):
+        orders.run(SEND)
+    orders.run("UPDATE sale SET no = 'A1'")
+    assert orders.value(f"{SEND} RETURNING fixed") == 1
+
+
+def test_children_may_be_deleted_one_by_one_after_their_parent(site):
+    site.run("""
+        CREATE TABLE sale (id int PRIMARY KEY, sent bool NOT NULL);
+        CREATE TABLE box (id int PRIMARY KEY, sale_id int REFERENCES sale INITIALLY DEFERRED);
+        INSERT INTO sale VALUES (1, false); INSERT INTO box VALUES (1, 1), (2, 1)""")
+    site.load(rule("box", "open", check="not(../sent)", on="insert update delete"))
+    with pytest.raises(psycopg.errors.ForeignKeyViolation, match="before its parent"):
+        site.run("INSERT INTO box VALUES (3, 2); INSERT INTO sale VALUES (2, true)")
+    site.run("DELETE FROM sale; DELETE FROM box WHERE id = 1; DELETE FROM box WHERE id = 2")
+    assert site.value("SELECT count(*) FROM box") == 0
+
+
+@pytest.mark.parametrize("site", ["extension"], indirect=True)
+@pytest.mark.parametrize("write", ["DELETE FROM sale", "TRUNCATE sale CASCADE"])
+def test_warn_mode_sees_the_children_of_a_deleted_row(orders, write):
+    store = "INSERT INTO srml.rulesets (name, xsd, enforcement) VALUES ('trial', %s, 'warn')"
+    orders.run(store, [rule_file(rule("sale", "bare", check="empty(box)", on="delete"))])
+    orders.run("INSERT INTO sale VALUES ('other')")
+    orders.run(write)
+    logged = orders.rows("SELECT rule, action, key FROM srml.log")
+    assert logged == [("bare", "would refuse", {"no": "draft"})]
