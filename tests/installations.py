@@ -20,7 +20,7 @@ def has_conda_forge():
 
 @contextmanager
 def from_conda_forge(version, *, plpython):
-    """The bin directory of conda-forge's PostgreSQL of that major version.
+    """The bin directory of conda-forge's PostgreSQL of that version.
 
     An environment cannot be moved, and the server's account may not be able to enter the checkout.
     So one is made for each run, which takes a few seconds once micromamba has the packages.

@@ -17,6 +17,7 @@ from srml_pg.plan.operations import Operations
 from srml_pg.plan.path_binder import PathBinder
 from srml_pg.plan.plan import Plan
 from srml_pg.plan.resolved_names import Pins
+from srml_pg.plan.server_faults import server_faults
 from srml_pg.plan.stale_reads import stale_reads
 from srml_pg.plan.surprises import surprises
 from srml_pg.plan.tables import Column, Table
@@ -32,14 +33,16 @@ class Binding:
     """The XSD's types, then the rules in file order: the order of violations."""
     tables: tuple[Table, ...]
     pins: Pins
-    doubts: tuple[tuple[Rule, Doubt], ...] = ()
+    doubts: tuple[tuple[Rule, Doubt], ...]
+    server_version: int
 
     def warnings(self, stored: Container[str] = ()) -> list[RuleSetError]:
         """Raises for a rule that can never work, unless its id is among those `stored`."""
         for rule, doubt in self.doubts:
             if doubt.fatal and rule.id not in stored:
                 raise doubt.about(rule)
-        return [doubt.about(rule) for rule, doubt in self.doubts]
+        faults = server_faults(self.server_version, self.tables) if self.checks else []
+        return [doubt.about(rule) for rule, doubt in self.doubts] + faults
 
     @property
     def notices(self) -> list[str]:
@@ -88,7 +91,7 @@ def bind(
                     f"triggers cannot read the column {column.name!r} of {table.label}, whose name "
                     "has a line end"
                 )
-    return Binding(checks, tuple(mapping.used), mapping.pins, tuple(doubts))
+    return Binding(checks, tuple(mapping.used), mapping.pins, tuple(doubts), catalog.server_version)
 
 
 def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> tuple[BoundRule, list[Doubt]]:

@@ -63,6 +63,10 @@ class Catalog:
         self._names: list[TableName] | None = None
         self._by_folding: dict[object, dict[TableName, list[TableName]]] = {}
 
+    @property
+    def server_version(self) -> int:
+        return int(self._fetch("SELECT current_setting('server_version_num')", ())[0])
+
     def table(self, schema: str, name: str) -> Table:
         if (schema, name) not in self._tables:
             (found,) = self.described("describe.sql", schema, name)

@@ -172,6 +172,8 @@ class Operations:
             return self.readable(value, target)
         try:
             value = self._spelled(value, target)
+            if corrects and not (value.literals or value.has(target.base)):
+                self._warn_of_respelling(value, target)
             if corrects or not (value.literals or value.has(target.base)):
                 return value
             # A target that PostgreSQL finds equal holds, however it is spelled.
@@ -182,6 +184,12 @@ class Operations:
                 self.doubts.append(Doubt(error.cause, error.hint, fatal=True))
             return value
         return replace(value, expr=tree.If(equal.expr, found.expr, value.expr))
+
+    def _warn_of_respelling(self, value: Operand, target: Column) -> None:
+        type = self.calls.types.of(target)
+        if value.kind is Kind.TEXT and not value.opaque and type.category != "S":
+            cause = f"a write is refused unless this text is just how {type.label} prints its value"
+            self.doubts.append(Doubt(cause, f"Compute a value of the type {type.label}."))
 
     def _in_one_zone(self, left: Operand, right: Operand) -> tuple[Operand, Operand]:
         """Beside the clock, a time without a zone is in the writer's, as its DEFAULT now() was."""

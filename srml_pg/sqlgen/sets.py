@@ -257,4 +257,6 @@ def _cause(many: Many, stage: Stage) -> str:
         return stage.faults[0].cause
     order = f" {order_by(many.order)}" if many.order else ""
     faulty = rows(many, (*stage.keep, fires(stage.faults)))
-    return f"(SELECT {cause_of(stage.faults)} {faulty}{order} LIMIT 1)"
+    # A running total may count a faulty item that this scan's snapshot is too old to show.
+    found = f"(SELECT {cause_of(stage.faults)} {faulty}{order} LIMIT 1)"
+    return f"coalesce({found}, 'an item cannot be computed')"

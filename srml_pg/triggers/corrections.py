@@ -12,6 +12,7 @@ from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import by_name, by_update
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
+from srml_pg.sqlgen.columns import comparable
 from srml_pg.sqlgen.logic import all_of, any_of, case, untrue
 from srml_pg.triggers import locks, log, one_parent, queue, totals
 from srml_pg.triggers.keys import Keys, select_list
@@ -43,7 +44,8 @@ def call(
     """SQL that applies the rules among `checks` to the rows that have `keys`, with one UPDATE.
 
     It gives whether every row was right or has been changed. A changed row needs no verdict here,
-    because the UPDATE's own triggers take it through all the steps again.
+    because the UPDATE's own triggers take it through all the steps again. They pass over a row
+    that it leaves as it was, so writing the value that is there already settles nothing.
     """
     key = f"{unit.identity(table).sql}[]"
     parameters = unit.declared(
@@ -74,19 +76,28 @@ def on_held_row(
     rules, calls = list(woken), one_parent.calls_on(unit, held, body)
     if any(log.is_logged(unit, rule) for rule in rules):
         return None
-    found = [calls.correction(rule) for rule in rules]
-    right = [any_of(untrue(woken[rule]), calls.holds([rule])) for rule in rules]
-    needed = [all_of(woken[rule], sql.needed) for rule, sql in zip(rules, found, strict=True)]
-    values = [sql.value for sql in found]
+    serves = f"{held}.place IS NOT NULL AND NOT {queue.ANY_UNDER_WAY}"
+    right, needed, values = [], [], []
+    for rule in rules:
+        calls.only_if = all_of(woken[rule], serves)  # On any other row it might raise an error.
+        sql = calls.correction(rule)
+        right.append(any_of(untrue(woken[rule]), calls.holds([rule])))
+        needed.append(
+            all_of(woken[rule], sql.needed, _changes(unit, rule, f"({held}.r)", sql.value))
+        )
+        values.append(sql.value)
     row = _corrected(unit, f"({held}.r)", rules, needed if rules[1:] else ["true"], values)
     update = _update(unit, rules[0].table).call(keys, f"ARRAY[{row}]", f"{held}.place")
     # A single rule is past its first arm only if it does not hold.
     correctable = all_of(*map(any_of, right, needed)) if rules[1:] else needed[0]
-    return (
-        f"CASE\n  WHEN {held}.place IS NULL OR {queue.ANY_UNDER_WAY} THEN NULL\n"
-        f"  WHEN {all_of(*right)} THEN true\n"
-        f"  WHEN {correctable}\n  THEN {update} END"
-    )
+    return f"CASE\n  WHEN {all_of(*right)} THEN true\n  WHEN {correctable}\n  THEN {update} END"
+
+
+def _changes(unit: Unit, rule: BoundRule, row: str, value: str) -> str:
+    """The condition that writing `value` to `row` is a change that its triggers will notice."""
+    assert rule.target
+    written = comparable(rule.target, value, unit.form.helper("text"))
+    return f"({written} IS DISTINCT FROM {unit.compared(rule.target, row)})"
 
 
 def _is_flat(unit: Unit, rule: BoundRule) -> bool:
@@ -152,7 +163,10 @@ def _look(unit: Unit, body: Body, rules: list[BoundRule], keys: Keys) -> None:
     """SELECT <keys of the wrong rows>, <those rows corrected>, <whether the others are right>"""
     table, numbers = rules[0].table, range(len(rules))
     needed = " OR ".join(f'r."#needed{n}"' for n in numbers)
-    settled = " AND ".join(f'(r."#holds{n}" OR r."#needed{n}") IS NOT FALSE' for n in numbers)
+    changes = [_changes(unit, rule, "r", f'r."#value{n}"') for n, rule in enumerate(rules)]
+    settled = " AND ".join(
+        f'(r."#holds{n}" OR r."#needed{n}" AND {changes[n]}) IS NOT FALSE' for n in numbers
+    )
     arms = [f'r."#needed{n}"' if rules[1:] else "true" for n in numbers]
     row = _corrected(unit, "r", rules, arms, [f'r."#value{n}"' for n in numbers])
     results = [keys.type.of("r", table.identity), row]

@@ -153,7 +153,8 @@ class Calls:
             if call not in self._variables:
                 type = _verdict_type(self._unit, rule)
                 self._variables[call] = self._into.variable("verdict", type)
-                self._into.add(f"{self._variables[call]} := {call};")
+                guarded = pick(self.only_if, call) if self.only_if else call
+                self._into.add(f"{self._variables[call]} := {guarded};")
             result = self._variables[call]
         elif not (rule.local or self._totals):
             result = self._join(f"(SELECT {result}.*)")  # The query has joins anyway.

@@ -218,6 +218,16 @@ def test_a_stamp_is_warned_that_a_row_without_a_key_does_not_see_itself(desk):
     assert "public.slip has no key" in warning
 
 
+def test_a_text_for_a_target_of_another_type_is_warned_of(desk):
+    desk.run("CREATE TABLE job (minutes int NOT NULL, takes interval)")
+    takes = {"target": "takes", "mode": "correct"}
+    desk.load(rule("job", "takes", value="make_interval(mins => minutes)", **takes))
+    assert desk.notices == []
+    desk.load(rule("job", "takes", value="concat(minutes, ' minutes')", **takes))
+    (warning,) = desk.notices
+    assert "just how interval prints its value" in warning
+
+
 def test_a_compiled_script_warns_as_it_is_applied(t):
     script = compile_script(t.conn, "rules", read_definition(rule_file(assertion("not(up)"))))
     assert "-- WARNING: " in script

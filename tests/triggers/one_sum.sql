@@ -547,7 +547,7 @@ BEGIN
 	LOOP
 		SELECT array_agg(r.id::int8) FILTER (WHERE r."#needed0"),
 		  array_agg(ROW(r.id, r."#value0")::public.srml_billing__invoice_row) FILTER (WHERE r."#needed0"),
-		  bool_and((r."#holds0" OR r."#needed0") IS NOT FALSE)
+		  bool_and((r."#holds0" OR r."#needed0" AND (r."#value0" IS DISTINCT FROM r.total)) IS NOT FALSE)
 		INTO wrong, corrected, settled FROM (
 		  SELECT r.id, r.total,
 		  j2.holds AS "#holds0", ((NOT j2.holds) AND (j2.cause IS NULL)) AS "#needed0", j2.value AS "#value0"
@@ -770,11 +770,11 @@ BEGIN
 	IF keys_1 IS NOT NULL THEN
 		held_1 := public.srml_billing__invoice_lock(keys_1, deltas_1, CASE WHEN current_setting('srml.at_3a5f29', true) <> ''
 		  THEN public.srml_billing__invoice_earlier(keys_1) END);
-		verdict_1 := public.srml_billing__invoice_rule_total((held_1.r), held_1.totals);
+		verdict_1 := CASE WHEN held_1.place IS NOT NULL AND NOT btrim(current_setting('srml.under_way', true), '*') <> ''
+		  THEN public.srml_billing__invoice_rule_total((held_1.r), held_1.totals) END;
 		IF (NOT coalesce(CASE
-		  WHEN held_1.place IS NULL OR btrim(current_setting('srml.under_way', true), '*') <> '' THEN NULL
 		  WHEN verdict_1.holds THEN true
-		  WHEN ((NOT verdict_1.holds) AND (verdict_1.cause IS NULL))
+		  WHEN (((NOT verdict_1.holds) AND (verdict_1.cause IS NULL)) AND (verdict_1.value IS DISTINCT FROM (held_1.r).total))
 		  THEN public.srml_billing__invoice_update(keys_1, ARRAY[ROW((held_1.r).id, verdict_1.value)::public.srml_billing__invoice_row], held_1.place,
 		  false) END,
 		  public.srml_billing__invoice_correct(keys_1, true, true))) THEN

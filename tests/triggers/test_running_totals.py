@@ -407,3 +407,35 @@ def test_a_write_to_one_parent_reads_no_other_lock_rows(site):
         before = site.value(read)
         site.run("UPDATE account SET total = 9 WHERE id = 1; DELETE FROM account WHERE id = 2")
         assert 0 < site.value(read) - before < 50
+
+
+@pytest.fixture
+def batches(site):
+    site.run("""
+        CREATE TABLE batch (id int PRIMARY KEY, best numeric, cost numeric NOT NULL DEFAULT 0,
+                            takes interval, facts jsonb);
+        CREATE TABLE lot (batch_id int NOT NULL REFERENCES batch, price numeric(10, 2), size int);
+        INSERT INTO batch (id) VALUES (1), (2)""")
+    return site
+
+
+@pytest.mark.parametrize(
+    ("target", "value"),
+    [
+        ("best", "max(lot/(price div size))"),
+        ("cost", "sum(lot/(price div size))"),
+        ("takes", "concat(count(lot), ' minutes')"),
+        ("facts", "concat('[0,', count(lot), ']')"),
+    ],
+)
+@pytest.mark.parametrize("rows", ["(1, 5, 0)", "(1, 5, 0), (2, 5, 0)"])
+def test_a_correction_that_cannot_make_its_rule_hold_is_refused(batches, target, value, rows):
+    batches.load(rule("batch", "r", target=target, value=value, mode="correct"))
+    assert {each["rule"] for each in batches.refused(f"INSERT INTO lot VALUES {rows}")} == {"r"}
+
+
+def test_a_rule_is_computed_only_on_the_rows_that_a_statement_wakes(batches):
+    value = "concat('{\"top\": ', max(lot/size), '}')"
+    batches.load(rule("batch", "r", target="facts", value=value, mode="correct"))
+    batches.run("INSERT INTO lot VALUES (1, 1, 3), (2, 1, 4)")
+    assert batches.rows("SELECT facts FROM batch ORDER BY id") == [({"top": 3},), ({"top": 4},)]
