@@ -9,6 +9,7 @@ from benchmarks import chart
 from benchmarks.figures import Rows, duration, relative
 from benchmarks.resources import peak_memory
 from benchmarks.sides import (
+    COMPILED,
     DELTA_TRIGGER,
     FORMS,
     ROW_TRIGGER,
@@ -24,6 +25,7 @@ from srml_pg.client.throwaway import throwaway_server
 
 _COLUMNS = (DELTA_TRIGGER, *FORMS)
 _GUARDED = "The same, guarded"
+_UNGUARDED = "Compiled, unguarded"
 
 _BALANCE = '<rule id="balance" target="balance" value="sum(entry/amount)" mode="correct"/>'
 _BALANCES = "SELECT sum(balance), sum(balance * id) FROM account"
@@ -235,7 +237,12 @@ def _pgbench_sides(run: Run) -> tuple[list[Side], str]:
         DELTA_TRIGGER: delta_trigger("pgbench_history", "delta", *parents),
         _GUARDED: guarded_inserts("pgbench_history", "delta", *parents),
     }
-    return _vacuumed(run.sides(f"{tables} ANALYZE", rule_file(**rules), peers)), script
+    tables += " ANALYZE"
+    unguarded = Side(run.server, COMPILED, tables, rule_file(**rules))
+    unguarded.name = _UNGUARDED
+    for table, *_ in parents:  # This shows what it costs to judge each correction.
+        unguarded.conn.execute(f"ALTER TABLE {table} DISABLE TRIGGER USER")
+    return _vacuumed([*run.sides(tables, rule_file(**rules), peers), unguarded]), script
 
 
 def pgbench(run: Run) -> Rows:
@@ -251,7 +258,7 @@ def pgbench(run: Run) -> Rows:
         )
         return relative(f"{count:,}, {name}", seconds, columns)
 
-    columns = (DELTA_TRIGGER, _GUARDED, *FORMS)
+    columns = (DELTA_TRIGGER, _GUARDED, *FORMS, _UNGUARDED)
     yield ["Transactions of 4 clients", *columns]
     # Enough of them that the first few of each connection, which compile and plan, hardly count.
     yield measure("`fsync=off`", run, run.size(20_000))
