@@ -1,5 +1,6 @@
 """A rule with `on` holds for totals as corrected, whenever that correction comes."""
 
+import json
 import random
 
 import psycopg
@@ -22,7 +23,7 @@ def refused_by(site, sql):
     try:
         site.conn.execute(sql)
     except psycopg.errors.CheckViolation as error:
-        return error.diag.constraint_name
+        return json.loads(error.diag.message_detail)[0]["rule"]
     return None
 
 

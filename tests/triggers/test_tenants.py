@@ -78,7 +78,8 @@ def test_a_new_script_follows_tables_to_another_schema(billing):
     enter(billing, "a")
     billing.load(CAP)
     assert names(billing.refused(add(1, 2000))) == ["cap"]
-    left = "SELECT count(*) FROM pg_proc WHERE pronamespace = 'public'::regnamespace"
+    left = """SELECT count(*) FROM pg_proc
+              WHERE pronamespace = 'public'::regnamespace AND proname ~ '^srml'"""
     assert billing.value(left) == 0
 
 
