@@ -8,7 +8,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from srml_pg.client.binaries import extension_directory
+from srml_pg.client.binaries import extension_directory, major_version
 
 NO_CONDA_FORGE = "this server comes from conda-forge, which needs micromamba on Linux x86-64"
 
@@ -43,6 +43,10 @@ def private_copy(pg_bin):
 
     Gives the directories of its programs and of its extensions.
     """
+    if (pg_bin.parent / "conda-meta").exists():  # Its programs have their own path built in.
+        with from_conda_forge(major_version(pg_bin), plpython=True) as bin_dir:
+            yield bin_dir, extension_directory(bin_dir / "pg_config")
+        return
     with tempfile.TemporaryDirectory(dir="/tmp") as root:
         os.chmod(root, 0o755)
         for option in ("--bindir", "--pkglibdir", "--sharedir"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from srml_pg.engine.facets import constraints
 from srml_pg.errors import RuleSetError
@@ -98,7 +99,7 @@ def _rule(ruleset: str, rule: Rule, mapping: Mapping) -> tuple[BoundRule, list[D
     table = mapping.table(rule.root.local or "*")
     target = _target(rule, table, mapping)
     verdict, message = (PathBinder(mapping, table, target, rule.on) for _ in range(2))
-    operations = Operations(lambda: Calls(mapping, table.owner, invariant=not rule.on))
+    operations = Operations(partial(Calls, mapping, table.owner, invariant=not rule.on))
     typer = Typer(operations, target)
 
     def typed(written: Expr) -> Expr:

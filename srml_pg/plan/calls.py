@@ -12,9 +12,11 @@ from srml_pg.expressions.hints import FUNCTION_HINTS, OPERATOR_HINTS
 from srml_pg.expressions.lexer import unquote
 from srml_pg.expressions.signatures import SIGNATURES
 from srml_pg.expressions.sql_types import ALIASES
+from srml_pg.expressions.tree import Expr, Literal
 from srml_pg.plan import overloads
 from srml_pg.plan.catalog import Unresolved
 from srml_pg.plan.checks import Routine, SqlCall, Volatility
+from srml_pg.plan.doubts import Doubt
 from srml_pg.plan.literals import read_literal
 from srml_pg.plan.name_resolver import Mapping
 from srml_pg.plan.operands import NUMERIC, TEXT, Operand, is_single
@@ -53,7 +55,10 @@ _IN_A_ZONE = (
 class Calls:
     """The calls of one rule, which runs as `owner`. Each method raises Unresolved."""
 
-    def __init__(self, mapping: Mapping, owner: str, *, invariant: bool) -> None:
+    def __init__(
+        self, mapping: Mapping, owner: str, doubts: list[Doubt], *, invariant: bool
+    ) -> None:
+        self._doubts = doubts
         self.types = mapping.types
         self._mapping = mapping
         self._owner = owner
@@ -83,7 +88,18 @@ class Calls:
             hint = FUNCTION_HINTS.get(name.lower())
             advice = f"; {hint}" if hint else did_you_mean(written, SIGNATURES)
             raise Unresolved(f'unknown function "{written}"{advice}')
+        if routines[0]["schema"] == "pg_catalog" and name.lower() == "timezone" and args[1:]:
+            args = [args[0].with_literals(self._zone), *args[1:]]
         return self._apply(f"{written}()", routines, args, names or [None] * len(args))
+
+    def _zone(self, name: str) -> Expr:
+        """A writer's settings can give an abbreviation another meaning, but not a region's name."""
+        if name.upper() in ("UTC", "GMT", "Z"):
+            return Literal("Etc/UTC")
+        if self._invariant and name.isalpha() and len(name) <= 5:
+            cause = f'the settings of a writer can change what the zone "{name}" means'
+            self._doubts.append(Doubt(cause, "Name a region, such as 'America/New_York'."))
+        return Literal(name)
 
     def operator(self, name: str, *operands: Operand, own: bool = False) -> Operand:
         """With `own`, only an operator that comes with the operands' types will do."""
@@ -139,6 +155,8 @@ class Calls:
             operand = Operand(operand.expr, NUMERIC)
         builder = self.builder(operand)
         value = self.converted(builder, operand, target, each_item=each_item)
+        if target.category == "V":  # With no length, a cast to bit keeps only one.
+            value = value.removesuffix(f"::{target.sql}")
         result = builder.finish(f"::{target.label}", f"{value}::{sql}", target)
         source = self.types.of(operand.type).label if operand.type else "text"
         return self.allowed(result, f"the cast from {source} to {target.label}")

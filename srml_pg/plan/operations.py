@@ -58,14 +58,14 @@ def is_duration(operand: Operand) -> bool:
 class Operations:
     """Those of one rule. What is wrong with a spelling that has always loaded goes to `doubts`."""
 
-    def __init__(self, calls: Callable[[], Calls]) -> None:
+    def __init__(self, calls: Callable[[list[Doubt]], Calls]) -> None:
         self.doubts: list[Doubt] = []
         self._calls = calls
 
     @cached_property
     def calls(self) -> Calls:
         """Made when first needed, since most rules never ask for the catalog's types."""
-        return self._calls()
+        return self._calls(self.doubts)
 
     def comparison(self, expr: tree.Binary, left: Operand, right: Operand) -> Operand:
         ordering = expr.op not in ("eq", "ne")

@@ -76,6 +76,11 @@ class Plan:
         found = {rule for writer in self.writers(reader) for rule in self._feeding[writer]}
         return [rule for rule in self.corrections if rule in found]
 
+    def sources_in_table(self, rule: BoundRule) -> list[BoundRule]:
+        """The other corrections by UPDATE of its table that must be made before `rule`."""
+        own = (r for r in self.feeding(rule) if r.table == rule.table and by_update(r))
+        return [source for source in own if rule not in self._feeding[source]]
+
     def totals_in_relatives(self, reader: Check) -> list[BoundRule]:
         """The corrections by UPDATE on which what `reader` reads of other rows depends."""
         read = {

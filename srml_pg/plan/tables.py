@@ -59,8 +59,11 @@ class Column:
 
     def as_key(self, alias: str, key: Column) -> str:
         """The column as an operand that is compared with values of `key`, which it refers to."""
-        padded = "bpchar" in (self.base, key.base) and self.base != key.base
-        sql = f"{alias}.{self.sql}::{key.key_type}" if padded else self.of(alias)
+        # The foreign key compares these in the key's type, which may lose blanks or digits.
+        lossy = self.base != key.base and (
+            "bpchar" in (self.base, key.base) or key.base == "float4"
+        )
+        sql = f"{alias}.{self.sql}::{key.key_type}" if lossy else self.of(alias)
         return sql + self.unless_collated_as(key)
 
     def unless_collated_as(self, key: Column) -> str:

@@ -168,6 +168,7 @@ class _Simulation:
             due = [rule for rule in due if by_update(rule) and self._waiting.get(rule)]
             if not due:
                 return
+            due = [r for r in due if not any(s in due for s in self._plan.sources_in_table(r))]
             for table in dict.fromkeys(rule.table for rule in due):
                 self._update([(r, list(self._waiting.pop(r))) for r in due if r.table == table])
         raise NeverSettles([rule.id for rule in due])

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from srml_pg.engine.kinds import Kind
-from srml_pg.plan.checks import Argument, SqlCall
+from srml_pg.plan.checks import Argument, Recipe, SqlCall
 from srml_pg.plan.quoting import literal
 from srml_pg.sqlgen import sequences
 from srml_pg.sqlgen.coercion import as_moment
 from srml_pg.sqlgen.columns import read, text_of
 from srml_pg.sqlgen.context import Context
 from srml_pg.sqlgen.error_guards import fires, in_order
-from srml_pg.sqlgen.logic import NULL, TRUE, all_of, case, infix, untrue
+from srml_pg.sqlgen.logic import NULL, TRUE, Unsupported, all_of, case, infix, untrue
 from srml_pg.sqlgen.query import Query
 from srml_pg.sqlgen.sets import Many, Part, order_by, reduced, value_of
 from srml_pg.sqlgen.terms import MOMENTS, Single, Term, after, merged, settled
@@ -32,11 +32,19 @@ def call(at: Context, expr: SqlCall) -> Part:
     however often the value is used.
     """
     query, recipe = at.query, expr.recipe
+    items = [at.items(arg) for arg in expr.args]
+    unordered = any(
+        wanted.listed and isinstance(part, Many) and part.order is None
+        for parts, wanted in zip(items, recipe.arguments, strict=True)
+        for part in parts
+    )
+    if unordered and not (recipe.returns_set or _ignores_order(recipe)):
+        raise Unsupported("it depends on the order of rows that have no key")
     handed = [
         _listed(query, parts, wanted)
         if wanted.listed
         else _handed(sequences.single(query, parts), wanted)
-        for parts, wanted in zip(map(at.items, expr.args), recipe.arguments, strict=True)
+        for parts, wanted in zip(items, recipe.arguments, strict=True)
     ]
     faults = in_order(*(term.faults for term in handed))
     columns = [
@@ -63,7 +71,15 @@ def call(at: Context, expr: SqlCall) -> Part:
     scope.start = f"LATERAL ({numbered}) {alias}"
     scope.arrived = infix(f"{alias}.place", "IS", "NOT NULL")
     item = read(recipe.result, f"{alias}.v", query.text_function)
-    return Many(scope, item, ((f"{alias}.place", False),), faults=faults)
+    return Many(scope, item, None if unordered else ((f"{alias}.place", False),), faults=faults)
+
+
+def _ignores_order(recipe: Recipe) -> bool:
+    """`min` and `max` take the first of equal items, which may be spelled apart."""
+    names = {"sum", "avg", "bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"}
+    if recipe.result.type.labels is not None:
+        names |= {"min", "max"}
+    return any(routine.identity.partition("(")[0] in names for routine in recipe.routines)
 
 
 def _handed(value: Single, wanted: Argument) -> Term:

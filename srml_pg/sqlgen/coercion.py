@@ -11,7 +11,7 @@ from srml_pg.engine.kinds import DOES_NOT_FIT, Kind, ValueType, mismatch
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Column
 from srml_pg.sqlgen.arithmetic import cast, is_not_finite
-from srml_pg.sqlgen.columns import in_utc, read, text_of
+from srml_pg.sqlgen.columns import UTC, in_utc, read, text_of
 from srml_pg.sqlgen.comparisons import relation
 from srml_pg.sqlgen.error_guards import Faults, fault, in_order
 from srml_pg.sqlgen.logic import (
@@ -197,7 +197,7 @@ def as_moment(term: Term, wanted: ValueType) -> Term:
         faults = in_order(faults, fault(late, DOES_NOT_FIT))
     if term.kind is not wanted.kind:
         sql = f"{in_utc(term)}::{'date' if wanted.kind is Kind.DATE else 'timestamp'}"
-        sql = f"timezone('UTC', {sql})" if wanted.kind is Kind.TIMESTAMPTZ else sql
+        sql = f"timezone({UTC}, {sql})" if wanted.kind is Kind.TIMESTAMPTZ else sql
     if places < 6:
         sql = f"{sql}::{wanted.kind}({places})"
     return Term(wanted.kind, sql, faults, term.nulls)

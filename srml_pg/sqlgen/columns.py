@@ -17,6 +17,9 @@ _FLOATS = {32: (10**39, 54), 64: (10**309, 341)}
 """The limit and the most decimal places of a float's shortest spelling."""
 
 _ZONED = r"\1Z\2"
+UTC = "'0'::interval"
+"""Not the name UTC: PostgreSQL 18 reads that by the writer's zone, which may define it anew."""
+
 _BLANK = r"[ \t\r\n]"
 
 
@@ -61,7 +64,7 @@ def _size(base: str, stored: ValueType) -> Size:
 
 def in_utc(term: Term) -> str:
     """A moment as a date or a timestamp without zone."""
-    return f"timezone('UTC', {term.sql})" if term.kind is Kind.TIMESTAMPTZ else term.sql
+    return f"timezone({UTC}, {term.sql})" if term.kind is Kind.TIMESTAMPTZ else term.sql
 
 
 def text_of(term: Term) -> str:
@@ -112,4 +115,7 @@ def comparable(column: Column, ref: str, text_function: str) -> str:
         return f"float8send({ref})"
     if column.base == "numeric" and column.type.precision is None:
         return f"numeric_send({ref})"  # A call to PostgreSQL can tell 10 from 10.0, and 0 from -0.
+    if column.base == "bpchar" and column.type.length is None:
+        # A call can also count its trailing blanks.
+        return by_code_point(f"concat(octet_length({ref}), ' ', {ref}::text)")
     return read(column, ref, text_function).sql

@@ -11,7 +11,7 @@ from srml_pg.engine.decimals import is_whole
 from srml_pg.engine.kinds import NOT_FINITE, NOT_WHOLE, OUT_OF_RANGE, Kind, mismatch
 from srml_pg.engine.values import as_number, try_number
 from srml_pg.sqlgen.arithmetic import calculate, cast, derived, finite, rounded, unary
-from srml_pg.sqlgen.columns import in_utc
+from srml_pg.sqlgen.columns import UTC, in_utc
 from srml_pg.sqlgen.error_guards import FAR_PLACES, Faults, fault, in_order
 from srml_pg.sqlgen.logic import FALSE, TRUE, all_of, any_of, infix, number
 from srml_pg.sqlgen.number_ranges import SURE_DIGITS, Size
@@ -150,7 +150,7 @@ def _shifted(moment: Term, days: Term) -> Term:
             micros = infix(infix(seconds.sql, "%", _DAY.sql), "*", str(SECOND))
             sql = infix(sql, "+", infix(f"{micros}::float8", "*", "'1 microsecond'::interval"))
         if moment.kind is Kind.TIMESTAMPTZ:
-            sql = f"timezone('UTC', {sql})"
+            sql = f"timezone({UTC}, {sql})"
     total = calculate("add", _seconds(moment), seconds).sql
     outside = any_of(infix(total, "<", number(_YEARS[0])), infix(total, ">=", number(_YEARS[1])))
     return Term(moment.kind, sql, in_order(faults, fault(outside, OUT_OF_RANGE)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from srml_pg.engine.kinds import Kind, mismatch
 from srml_pg.engine.values import parse, try_number
 from srml_pg.plan.quoting import literal
+from srml_pg.sqlgen.columns import UTC
 from srml_pg.sqlgen.error_guards import LONG_TEXT, UNUSUAL_MOMENT, fault, in_order
 from srml_pg.sqlgen.logic import FALSE, TRUE, all_of, infix, pick
 from srml_pg.sqlgen.number_ranges import SURE_DIGITS, Size
@@ -83,6 +84,6 @@ def _moment(text: str, kind: Kind) -> str:
     skipped = "^" if kind is Kind.TIME else "^.{10}"
     zone = f"COALESCE(substring({text}, {literal(skipped + '[^+-]*([+-].*)$')}), '+00')"
     if kind is Kind.TIME:
-        return f"timezone('UTC', {infix(clock, '||', zone)}::timetz)::time"
+        return f"timezone({UTC}, {infix(clock, '||', zone)}::timetz)::time"
     whole = f"concat({day}, ' ', COALESCE({clock}, '00:00'), {zone})::timestamptz"
-    return whole if kind is Kind.TIMESTAMPTZ else f"timezone('UTC', {whole})"
+    return whole if kind is Kind.TIMESTAMPTZ else f"timezone({UTC}, {whole})"

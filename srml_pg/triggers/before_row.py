@@ -338,8 +338,8 @@ class _Corrector:
             body.declare("cause", "text")
         if calls.joins:
             calls, (needed, value, unsure, cause) = computed("r", "o")
-            stored = body.variable("value", rule.target.base)
-            into = {body.declare("needed", "bool"): needed, stored: value}
+            variable, value, stored = corrections.selected_into(body, rule.target, value)
+            into = {body.declare("needed", "bool"): needed, variable: value}
             if unsure != FALSE:
                 into[body.declare("unsure", "bool")] = unsure
             if final:

@@ -11,7 +11,7 @@ from srml_pg.plan import violations
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import by_name, by_update
 from srml_pg.plan.quoting import literal
-from srml_pg.plan.tables import Table
+from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.columns import comparable
 from srml_pg.sqlgen.logic import all_of, any_of, case, untrue
 from srml_pg.triggers import locks, log, one_parent, queue, totals
@@ -41,7 +41,7 @@ def call(
     may_wait: str,
     patient: str = "true",
 ) -> str:
-    """SQL that applies the rules among `checks` to the rows that have `keys`, with one UPDATE.
+    """SQL that applies the rules among `checks` to the rows that have `keys`, by UPDATE.
 
     It gives whether every row was right or has been changed. A changed row needs no verdict here,
     because the UPDATE's own triggers take it through all the steps again. They pass over a row
@@ -74,7 +74,8 @@ def on_held_row(
     correction might have to wait, or if the row has been written since.
     """
     rules, calls = list(woken), one_parent.calls_on(unit, held, body)
-    if any(log.is_logged(unit, rule) for rule in rules):
+    in_turn = any(source in woken for rule in rules for source in unit.plan.sources_in_table(rule))
+    if in_turn or any(log.is_logged(unit, rule) for rule in rules):
         return None
     serves = f"{held}.place IS NOT NULL AND NOT {queue.ANY_UNDER_WAY}"
     right, needed, values = [], [], []
@@ -124,6 +125,7 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
     wrong = Keys(body.declare("wrong", f"{keys.type.sql}[]"), keys.type)
     body.declare("corrected", f"{unit.row_type(table)}[]")
     body.declare("settled", "bool")
+    _sources_first(unit, body, rules)
     open_tables(body, unit.verdicts.slow.keys() & rules)
     with body.block("LOOP", "END LOOP;"):
         for each in keys.cases(body, worthwhile=not all(_is_flat(unit, rule) for rule in rules)):
@@ -144,6 +146,19 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
     # Not as an operand of AND, from which the planner may drop it.
     locks.call(body, _update(unit, table).call("wrong", "corrected"))
     body.add("RETURN done AND settled IS NOT FALSE;")
+
+
+def _sources_first(unit: Unit, body: Body, rules: list[BoundRule]) -> None:
+    """One UPDATE computes all its rules from the stored row. So a rule that reads another's target
+    is taken apart and after it, or a cap such as `least(discount, total)` would be set by a total
+    that is about to change."""
+    for rule in reversed(rules):
+        if sources := unit.plan.sources_in_table(rule):
+            again = partial(call, unit, rule.table, "keys", may_wait="may_wait", patient="patient")
+            with body.when(f"{unit.among(rule)} AND {unit.any_among(sources)}"):
+                body.add(f"settled := {again(f'array_remove(checks, {unit.plan.number(rule)})')};")
+                locks.call(body, again(unit.numbers([rule])))
+                body.add("RETURN done AND settled;")
 
 
 def _corrected(
@@ -222,6 +237,16 @@ def _computed(unit: Unit, rules: list[BoundRule], keys: Keys) -> str:
     listed = ",\n  ".join(outputs)
     rows = keys.rows(table, table.identity)
     return f"(\n  SELECT {listed}\nFROM {rows}{calls.joins}{asked} OFFSET 0) AS r"
+
+
+def selected_into(body: Body, target: Column, value: str) -> tuple[str, str, str]:
+    """A variable for a value of `target`, what to select into it, and how to read it back.
+    PL/pgSQL takes no composite among several variables, so such a value goes inside an array."""
+    if not target.opaque or target.is_array:
+        variable = body.variable("value", target.base)
+        return variable, value, variable
+    variable = body.variable("value", f"{target.base}[]")
+    return variable, f"ARRAY[{value}]", f"{variable}[1]"
 
 
 def ask_python(unit: Unit, rule: BoundRule, row: str, old: str | None, stored: str | None) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from srml_pg.plan.quoting import dollar_quoted, identifier, literal
+from srml_pg.plan.quoting import dollar_quoted, identifier
 from srml_pg.plan.tables import Table
 from srml_pg.triggers.plpgsql import Body, unquoted, wrapped
 
@@ -114,10 +114,10 @@ def trigger_name(role: str, call: str, first: bool = False) -> str:
 class Objects:
     """Collects what one plan needs, as generated code asks for it."""
 
-    def __init__(self, form: Form, locale: str | None = None) -> None:
-        """`locale` is the `lc_monetary` for rules that read money, whatever the writer has set."""
+    def __init__(self, form: Form, settings: Sequence[str] = ()) -> None:
+        """`settings` are SET clauses for all that a writer or a reader calls."""
         self.form = form
-        self._locale = locale
+        self._settings = settings
         self.triggers: list[Trigger] = []
         self._generated: dict[str, Generated] = {}
         self._begun: set[str] = set()
@@ -189,8 +189,8 @@ class Objects:
         if name in self._generated:
             return self.form.qualified(name)
         definer = "SECURITY DEFINER" in options
-        if self._locale and (definer or re.search("RETURNS (trigger|TABLE)", signature)):
-            options = [*options, f"SET lc_monetary = {literal(self._locale)}"]
+        if self._settings and (definer or re.search("RETURNS (trigger|TABLE)", signature)):
+            options = [*options, *self._settings]
         head = f"CREATE OR REPLACE FUNCTION {self.form.qualified(name)}{signature}"
         head = wrapped(f"{head} LANGUAGE {language} {' '.join(options)}".rstrip())
         body = wrapped(body) if wrap else body

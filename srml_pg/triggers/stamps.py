@@ -166,15 +166,15 @@ def _update(unit: Unit, body: Body, rule: BoundRule) -> None:
     calls = Calls(unit, "r", "o", replaced="r")
     calls.has_old = "(olds IS NOT NULL)"
     sql, holds = calls.correction(rule), calls.holds([rule])
-    value = body.variable("value", target.base)
+    variable, selected, value = corrections.selected_into(body, target, sql.value)
     rows = (
         f"{unit.row_source(table, row)} AS {alias}"
         for row, alias in (("written", "r"), ("replaced", "o"))
     )
     body.add(
-        f"SELECT {holds}, {sql.needed}, {sql.value}, {sql.unsure or 'false'}\n"
-        f"INTO {body.declare('holds', 'bool')}, needed, {value}, {body.declare('unsure', 'bool')}"
-        f" FROM {' CROSS JOIN '.join(rows)}{calls.joins};"
+        f"SELECT {holds}, {sql.needed}, {selected}, {sql.unsure or 'false'}\n"
+        f"INTO {body.declare('holds', 'bool')}, needed, {variable},"
+        f" {body.declare('unsure', 'bool')} FROM {' CROSS JOIN '.join(rows)}{calls.joins};"
     )
     if sql.unsure:
         with body.when("unsure"):

@@ -11,6 +11,7 @@ from srml_pg.errors import RuleSetError
 from srml_pg.plan.checks import Check, Link
 from srml_pg.plan.locks import Lock, Locks
 from srml_pg.plan.plan import Plan, by_name
+from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Column, Table
 from srml_pg.rows.check_queries import Verdicts
 from srml_pg.sqlgen.columns import comparable
@@ -62,7 +63,7 @@ class Unit:
         self.plan = plan
         self.form = form
         self.remembered: dict[object, object] = {}
-        self.objects = Objects(form, _locale(plan))
+        self.objects = Objects(form, _settings(plan))
         self.locks = Locks(plan)
         python = form.evaluator is not None
         self.verdicts = Verdicts(plan, form.helper("text"), python=python, use_sql=form.use_sql)
@@ -140,6 +141,21 @@ class Unit:
     def declared(self, table: Table, /, **types: str) -> str:
         """The parameters or columns that take what is `given`."""
         return self.given(table, **{name: f"{name} {type}" for name, type in types.items()})
+
+
+def _settings(plan: Plan) -> list[str]:
+    """Fixes the writer's settings that change how a value is read or printed. PostgreSQL calls
+    some functions IMMUTABLE in spite of them. Each costs time, so most plans go without."""
+    settings = [f"SET lc_monetary = {literal(locale)}"] if (locale := _locale(plan)) else []
+    targets = (c.target for c in plan.corrections)
+    if any(c.calls and not c.on for c in plan.checks) or any(t and t.opaque for t in targets):
+        settings += [
+            "SET array_nulls = on",
+            "SET xmloption = content",
+            "SET extra_float_digits = 1",
+            "SET quote_all_identifiers = off",
+        ]
+    return settings
 
 
 def _locale(plan: Plan) -> str | None:

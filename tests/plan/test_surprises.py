@@ -228,6 +228,29 @@ def test_a_text_for_a_target_of_another_type_is_warned_of(desk):
     assert "just how interval prints its value" in warning
 
 
+@pytest.mark.parametrize(
+    ("target", "value", "words"),
+    [
+        ("cap", "least(cap, total)", "may keep what public.node.total gave it"),
+        ("cap", "if (total > 9) then 0 else cap", "may keep what public.node.total gave it"),
+        ("cap", "least(cap, ../cap)", "may keep what public.node.cap gave it"),
+        ("cap", "least(own, ../cap, total)", None),
+        ("cap", "least(cap, sum(node/own))", None),
+        ("cap", "date_part('day', at AT TIME ZONE 'EST')", 'what the zone "EST" means'),
+        ("cap", "date_part('day', at AT TIME ZONE 'Asia/Tokyo')", None),
+    ],
+)
+def test_a_correction_is_warned_of_what_can_change_its_outcome(desk, target, value, words):
+    desk.run("""CREATE TABLE node (id int PRIMARY KEY, up int REFERENCES node, own int NOT NULL,
+                                   total int NOT NULL, cap int NOT NULL, at timestamptz NOT NULL);
+                CREATE INDEX ON node (up)""")
+    desk.load(
+        rule("node", "total", target="total", value="own + sum(node/total)", mode="correct"),
+        rule("node", "r", target=target, value=value, mode="correct"),
+    )
+    assert [words in each for each in desk.notices] == [True] * bool(words)
+
+
 def test_a_compiled_script_warns_as_it_is_applied(t):
     script = compile_script(t.conn, "rules", read_definition(rule_file(assertion("not(up)"))))
     assert "-- WARNING: " in script
