@@ -77,7 +77,12 @@ class Plan:
         return [rule for rule in self.corrections if rule in found]
 
     def sources_in_table(self, rule: BoundRule) -> list[BoundRule]:
-        """The other corrections by UPDATE of its table that must be made before `rule`."""
+        """The other corrections by UPDATE of its table that are stored before `rule` is computed.
+
+        For most rules there are none: a value from stale inputs is computed again as they change.
+        """
+        if not goes_on_from_target(rule):
+            return []
         own = (r for r in self.feeding(rule) if r.table == rule.table and by_update(r))
         return [source for source in own if rule not in self._feeding[source]]
 
@@ -167,6 +172,20 @@ def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:
     for walk, columns in reader.reads.items():
         if reader.table_at(walk) == writer.table and writer.target in columns:
             yield walk
+
+
+def goes_on_from_target(rule: BoundRule) -> bool:
+    """Whether its value can depend on the present one, so that a wrong step is never undone."""
+
+    def reads(expr: tree.Expr) -> bool:
+        match expr:
+            case tree.Step(test=Hop()) | tree.Path(tree.Step(test=Hop()) | tree.Path(), _):
+                return False  # It leads to other rows.
+            case tree.Step(test=ColumnTest(column)):
+                return column == rule.target
+        return isinstance(expr, tree.Target) or any(map(reads, tree.operands(expr)))
+
+    return any(reads(instance.expr) for instance in rule.rule.instances)
 
 
 def rereads_target(rule: BoundRule) -> bool:

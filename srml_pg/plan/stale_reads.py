@@ -5,10 +5,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from srml_pg.expressions import tree
-from srml_pg.plan.checks import BoundRule, ColumnTest, Hop
+from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.doubts import Doubt
-from srml_pg.plan.plan import Plan, by_update, walks_to
+from srml_pg.plan.plan import Plan, by_update, goes_on_from_target, walks_to
 from srml_pg.plan.transitions import only_old_columns, transitions
 from srml_pg.rules.model import Rule
 
@@ -24,7 +23,7 @@ def stale_reads(plan: Plan) -> Iterator[tuple[Rule, Doubt]]:
 
 def _passing_value(plan: Plan, rule: BoundRule) -> Iterator[Doubt]:
     """`least(discount, total)` does not come back up after `total` has dipped for a moment."""
-    if not any(_reads_target(instance.expr, rule) for instance in rule.rule.instances):
+    if not goes_on_from_target(rule):
         return
     passing = [r for r in plan.feeding(rule) if by_update(r) and r is not rule]
     passing += [rule] * any(map(bool, walks_to(rule, rule)))
@@ -32,15 +31,6 @@ def _passing_value(plan: Plan, rule: BoundRule) -> Iterator[Doubt]:
         name = f"{passing[0].table.label}.{passing[0].target.name}"
         cause = f"it goes on from its own value, and so may keep what {name} gave it on the way"
         yield Doubt(cause, "Keep what the writer gave in another column, or make it an assertion.")
-
-
-def _reads_target(expr: tree.Expr, rule: BoundRule) -> bool:
-    match expr:
-        case tree.Path(tree.Step(test=Hop()) | tree.Path(), _):  # It leads to other rows.
-            return False
-        case tree.Step(test=ColumnTest(column)):
-            return column == rule.target
-    return isinstance(expr, tree.Target) or any(_reads_target(e, rule) for e in tree.operands(expr))
 
 
 def _earlier_rows(plan: Plan, rule: BoundRule) -> Iterator[Doubt]:

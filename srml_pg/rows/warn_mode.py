@@ -163,7 +163,8 @@ class _Simulation:
             self.uncomputed.append(self._evaluation.report(rule, failure, self.key(row)))
 
     def _by_updates(self) -> None:
-        for _ in range(MAX_PASSES):
+        turns = 1 + sum(bool(self._plan.sources_in_table(r)) for r in self._plan.corrections)
+        for _ in range(turns * MAX_PASSES):
             due = [r for r in self._plan.corrections if self._with_deferred or not r.deferred]
             due = [rule for rule in due if by_update(rule) and self._waiting.get(rule)]
             if not due:

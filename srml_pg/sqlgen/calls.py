@@ -75,10 +75,11 @@ def call(at: Context, expr: SqlCall) -> Part:
 
 
 def _ignores_order(recipe: Recipe) -> bool:
-    """`min` and `max` take the first of equal items, which may be spelled apart."""
-    names = {"sum", "avg", "bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"}
-    if recipe.result.type.labels is not None:
-        names |= {"min", "max"}
+    """`min` and `max` may take another of several equal items. Floats round by their order."""
+    names = {"sum", "avg", "min", "max", "range_agg", "range_intersect_agg"}
+    names |= {"bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"}
+    if recipe.result.base == "numeric":
+        names |= {"stddev", "stddev_pop", "stddev_samp", "variance", "var_pop", "var_samp"}
     return any(routine.identity.partition("(")[0] in names for routine in recipe.routines)
 
 

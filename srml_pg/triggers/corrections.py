@@ -149,8 +149,8 @@ def _write(unit: Unit, table: Table, body: Body) -> None:
 
 
 def _sources_first(unit: Unit, body: Body, rules: list[BoundRule]) -> None:
-    """One UPDATE computes all its rules from the stored row. So a rule that reads another's target
-    is taken apart and after it, or a cap such as `least(discount, total)` would be set by a total
+    """One UPDATE computes all its rules from the stored row. So a cap such as
+    `least(discount, total)` is taken apart and afterwards, or it would be set for good by a total
     that is about to change."""
     for rule in reversed(rules):
         if sources := unit.plan.sources_in_table(rule):

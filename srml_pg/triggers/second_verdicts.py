@@ -56,7 +56,8 @@ def _note(unit: Unit, transition: Transition, body: Body) -> None:
         f"FROM {source} WHERE {unit.differ(transition.watched, 'r', 'o')};"
     )
     with body.when("news IS NOT NULL"):
-        _refuse_lost_rows(unit, body, transition)
+        with body.when(f"current_setting({_rekeyed(unit, transition)}, true) = 'on'"):
+            _refuse_lost_rows(unit, body, transition)
         ask(unit, body, transition, "news", "olds")
     body.add("RETURN true;")
 
@@ -69,13 +70,20 @@ def _refuse_new_keys(unit: Unit, body: Body, transition: Transition) -> None:
         f" WHERE q.checks = {mark(unit, transition)} AND {same_key(table.identity, 'w', 'o')}"
     )
     changed, source = unit.differ(table.identity, "r", "o"), reports.source(transition.rule)
-    body.add(f"PERFORM FROM {source}\nWHERE {changed} AND EXISTS ({waiting}) LIMIT 1;")
-    _refuse_if_found(body, transition, "Run SET CONSTRAINTS ALL IMMEDIATE first.")
+    with body.when(f"EXISTS (SELECT FROM {source} WHERE {changed})"):
+        body.add(f"PERFORM set_config({_rekeyed(unit, transition)}, 'on', true);")
+        body.add(f"PERFORM FROM {source}\nWHERE {changed} AND EXISTS ({waiting}) LIMIT 1;")
+        _refuse_if_found(body, transition, "Run SET CONSTRAINTS ALL IMMEDIATE first.")
+
+
+def _rekeyed(unit: Unit, transition: Transition) -> str:
+    """The name of a setting that says that this transaction has changed a key in the table."""
+    return f"'srml.rekeyed_{queue.word(unit, transition.rule.table)}'"
 
 
 def _refuse_lost_rows(unit: Unit, body: Body, transition: Transition) -> None:
     """A trigger or a cascade may have given a row another key before it could be queued. If it is
-    not under its own, no other row that this transaction wrote may show the same change."""
+    not under its own, no other row as new as this transaction may show the same change."""
     rule, table = transition.rule, transition.rule.table
     shown = by_name({*transition.watched, *filter(None, [rule.target])} - {*table.identity})
     own, other = (f"ROW({', '.join(unit.compared(c, a) for c in shown)})::text" for a in "rt")

@@ -236,6 +236,7 @@ def test_a_text_for_a_target_of_another_type_is_warned_of(desk):
         ("cap", "least(cap, ../cap)", "may keep what public.node.cap gave it"),
         ("cap", "least(own, ../cap, total)", None),
         ("cap", "least(cap, sum(node/own))", None),
+        ("cap", "total + count(node[cap > 0])", None),
         ("cap", "date_part('day', at AT TIME ZONE 'EST')", 'what the zone "EST" means'),
         ("cap", "date_part('day', at AT TIME ZONE 'Asia/Tokyo')", None),
     ],

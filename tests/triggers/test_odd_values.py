@@ -62,17 +62,32 @@ def test_a_correction_is_computed_after_those_that_it_reads(sales, which, read):
     assert sales.rows("SELECT fees, rebate FROM sale WHERE id = 1") == [(100, 70)]
 
 
-def test_nor_does_it_fail_on_a_value_that_is_about_to_be_replaced(sales):
-    sales.run("DELETE FROM line")
-    share = "if (exists(line)) then div(sum(line/amount), fees) else 0"
-    sales.load(FEES, correct("sale", "rebate", share))
-    sales.run("INSERT INTO line VALUES (1, 50, 5)")
-    assert sales.value("SELECT rebate FROM sale WHERE id = 1") == 10
+def test_other_totals_of_a_row_are_stored_together(sales):
+    sales.run("""ALTER TABLE sale ADD net int DEFAULT 100;
+                 UPDATE sale SET gross = 100; ALTER TABLE sale ADD CHECK (gross >= net)""")
+    net = correct("sale", "net", "sum(line/amount)")
+    sales.load(FEES, net, correct("sale", "gross", "fees + sum(line/amount)"))
+    sales.run("INSERT INTO line VALUES (1, 50, 0)")
+    assert sales.rows("SELECT net, gross FROM sale WHERE id = 1") == [(150, 150)]
+
+
+def test_chained_totals_climb_a_tree_together(site):
+    site.run("""CREATE TABLE node (id int PRIMARY KEY, up int REFERENCES node, own int DEFAULT 0,
+                                   a int DEFAULT 0, b int DEFAULT 0, c int DEFAULT 0);
+                INSERT INTO node SELECT n, nullif(n - 1, 0) FROM generate_series(1, 10) n""")
+    chain = zip("abc", ["own", "a", "b"], strict=True)
+    site.load(*(correct("node", to, f"{of} + sum(node/{to})") for to, of in chain))
+    with site.conn.transaction():
+        site.run("UPDATE node SET own = 1 WHERE id = 10")
+        assert site.value("SELECT pg_stat_get_xact_tuples_updated('node'::regclass)") <= 31
+    assert site.rows("SELECT a, b, c FROM node WHERE id = 1") == [(1, 10, 55)]
 
 
 def test_a_list_of_rows_without_a_key_follows_their_order_or_is_refused(sales):
     sales.run("ALTER TABLE sale ADD listed text; ALTER TABLE line ADD took interval")
-    sales.load(rule("sale", "quick", check="sum(line/took) < '1 day'"))
+    sales.load(
+        rule("sale", "quick", check="max(line/took) < sum(line/took) or stddev(line/fee) < 5")
+    )
     listed = correct("sale", "listed", "string_agg(line/string(amount), ',')")
     if sales.compiled:
         with pytest.raises(RuleSetError, match="order of rows that have no key"):

@@ -100,8 +100,8 @@ def test_nor_can_it_be_given_another_key_before_it_is_queued(bills, check):
     bills.load(LATE_TOTAL, check)
     with pytest.raises(psycopg.errors.FeatureNotSupported, match="cannot change its key"):
         bills.run(f"{ADD.format(1001)}; {APPROVE} WHERE id = 1")
-    bills.run(f"{APPROVE} WHERE id = 2")
-    assert bills.rows("SELECT id FROM bill") == [(1,)]
+    bills.run(f"INSERT INTO bill (id, approved) VALUES (3, true); {APPROVE} WHERE id = 2")
+    assert bills.rows("SELECT id FROM bill ORDER BY id") == [(1,), (3,)]
 
 
 def test_a_second_verdict_waits_for_a_parent_that_has_yet_to_come(bills):
