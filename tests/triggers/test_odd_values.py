@@ -119,4 +119,5 @@ def test_a_composite_value_is_copied_from_a_parent(site, on):
                 CREATE TABLE frame (id int PRIMARY KEY, model_id int REFERENCES model, size size);
                 INSERT INTO model VALUES (1, '(3,4)')""")
     site.load(correct("frame", "size", "../size", **on))
-    assert site.value("INSERT INTO frame VALUES (1, 1) RETURNING size::text") == "(3,4)"
+    site.run("INSERT INTO frame VALUES (1, 1)")
+    assert site.value("SELECT size::text FROM frame") == "(3,4)"
