@@ -172,9 +172,10 @@ class Operations:
             return self.readable(value, target)
         try:
             value = self._spelled(value, target)
-            if corrects and not (value.literals or value.has(target.base)):
+            typed = bool(value.literals) or value.has(target.base)
+            if corrects and not typed:
                 self._warn_of_respelling(value, target)
-            if corrects or not (value.literals or value.has(target.base)):
+            if corrects or not typed:
                 return value
             # A target that PostgreSQL finds equal holds, however it is spelled.
             found = Operand(tree.Target(), target)

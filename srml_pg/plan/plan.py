@@ -161,10 +161,14 @@ def first_hops(check: Check) -> list[Hop]:
     return [walk[0] for walk in check.reads if len(walk) == 1]
 
 
+def sibling_walks(check: Check) -> list[Walk]:
+    """The walks by which a check comes back to rows of its own table."""
+    return [walk for walk in check.reads if walk and walk[-1].table == check.table]
+
+
 def sibling_keys(check: Check) -> set[Column]:
     """The columns of its row that decide which other rows of its table a check reads."""
-    walks = (walk for walk in check.reads if walk and walk[-1].table == check.table)
-    return {column for walk in walks for column in walk[0].near}
+    return {column for walk in sibling_walks(check) for column in walk[0].near}
 
 
 def walks_to(reader: Check, writer: BoundRule) -> Iterator[Walk]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.doubts import Doubt
-from srml_pg.plan.plan import Plan, by_update, goes_on_from_target, walks_to
+from srml_pg.plan.plan import Plan, by_update, goes_on_from_target, sibling_walks, walks_to
 from srml_pg.plan.transitions import only_old_columns, transitions
 from srml_pg.rules.model import Rule
 
@@ -26,7 +26,7 @@ def _passing_value(plan: Plan, rule: BoundRule) -> Iterator[Doubt]:
     if not goes_on_from_target(rule):
         return
     passing = [r for r in plan.feeding(rule) if by_update(r) and r is not rule]
-    passing += [rule] * any(map(bool, walks_to(rule, rule)))
+    passing += [rule] * any(walks_to(rule, rule))
     if passing and passing[0].target:
         name = f"{passing[0].table.label}.{passing[0].target.name}"
         cause = f"it goes on from its own value, and so may keep what {name} gave it on the way"
@@ -87,7 +87,7 @@ def _own_total(plan: Plan, rule: BoundRule) -> Iterator[Doubt]:
 
 def _unseen_row(_: Plan, rule: BoundRule) -> Iterator[Doubt]:
     """A stamp that reads only its own target in its siblings, as a number does, loses nothing."""
-    read = [cs for walk, cs in rule.reads.items() if walk and walk[-1].table == rule.table]
+    read = [rule.reads[walk] for walk in sibling_walks(rule)]
     if rule.corrects and not rule.table.identity and any(rule.target not in cs for cs in read):
         cause = f"{rule.table.label} has no key, so the row being written is not among those read"
         yield Doubt(cause, "Give the table a primary key that is not deferrable.")

@@ -15,7 +15,7 @@ from srml_pg.engine.nodes import Failure
 from srml_pg.engine.values import spell
 from srml_pg.plan import violations
 from srml_pg.plan.checks import BoundRule, Check
-from srml_pg.plan.plan import by_update, walks_to
+from srml_pg.plan.plan import by_update, sibling_walks, walks_to
 from srml_pg.plan.tables import Column
 from srml_pg.rows.evaluator import Evaluation, Report, Suspect
 from srml_pg.rows.minidom import Row, before_stamp
@@ -133,7 +133,7 @@ class _Simulation:
                 and row in self._waiting.get(rule, ())
                 and row.texts([rule.target]) != old.texts([rule.target])
             ]
-            if given and not any(walk and walk[-1].table == rule.table for walk in rule.reads):
+            if given and not sibling_walks(rule):
                 self._correct([(rule, given)])
 
     def _before_row(self, row: Row, old: Row | None, events: list[Check]) -> None:

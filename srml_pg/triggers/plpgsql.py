@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from functools import lru_cache
 from itertools import pairwise
 
+from srml_pg.plan.quoting import literal
+
 WIDTH = 150
 """Of a line of generated SQL, with tabs of four."""
 
@@ -54,6 +56,9 @@ class Body:
 
     def add(self, statement: str) -> None:
         self._lines += ["\t" * self._depth + line for line in statement.split("\n")]
+
+    def fail(self, condition: str, message: str, hint: str) -> None:
+        self.add(f"RAISE {condition} USING MESSAGE = {literal(message)}, HINT = {literal(hint)};")
 
     def comment(self, text: str) -> None:
         self.add(comment(text))

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from srml_pg.plan.checks import BoundRule, Check, Hop, Link
 from srml_pg.plan.plan import Plan
-from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.trees import reachable
 from srml_pg.triggers.keys import has_key
@@ -81,7 +80,7 @@ def postponed(plan: Plan, table: Table) -> list[BoundRule]:
 
 def refuse_early_row(body: Body, check: Check, condition: str, hint: str) -> None:
     message = f'rule "{check.id}" cannot take a row of {check.table.label} before its parent'
-    body.add(f"RAISE {condition} USING MESSAGE = {literal(message)}, HINT = {literal(hint)};")
+    body.fail(condition, message, hint)
 
 
 def open_tables(body: Body, checks: Iterable[Check]) -> None:

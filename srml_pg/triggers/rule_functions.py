@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from srml_pg.plan.checks import BoundRule, Check
-from srml_pg.plan.plan import sibling_keys
+from srml_pg.plan.plan import sibling_keys, sibling_walks
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen import checks as sql_checks
@@ -66,7 +66,7 @@ def needs_no_settings(unit: Unit, check: Check) -> bool:
 
 def reads_siblings(check: Check) -> bool:
     """Whether the written row can be among its own relatives."""
-    return any(walk and walk[-1].table == check.table for walk in check.reads)
+    return bool(sibling_walks(check))
 
 
 class Calls:

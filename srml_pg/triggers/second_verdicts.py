@@ -10,7 +10,6 @@ from __future__ import annotations
 from functools import partial
 
 from srml_pg.plan.plan import by_name
-from srml_pg.plan.quoting import literal
 from srml_pg.plan.transitions import Transition
 from srml_pg.triggers import corrections, locks, queue, reports
 from srml_pg.triggers.keys import same_key
@@ -88,7 +87,7 @@ def _refuse_lost_rows(unit: Unit, body: Body, transition: Transition) -> None:
     shown = by_name({*transition.watched, *filter(None, [rule.target])} - {*table.identity})
     own, other = (f"ROW({', '.join(unit.compared(c, a) for c in shown)})::text" for a in "rt")
     rows, same = "unnest(news) AS r", same_key(table.identity, "t", "r")
-    stored = f"SELECT FROM {table.sql} AS t WHERE {same} OFFSET 0"
+    stored = _stored(transition)
     body.declare("lost", "text[]")
     body.add(f"lost := ARRAY(SELECT {own} FROM {rows} WHERE NOT EXISTS ({stored}));")
     with body.when("lost <> '{}'"):
@@ -99,14 +98,17 @@ def _refuse_lost_rows(unit: Unit, body: Body, transition: Transition) -> None:
         _refuse_if_found(body, transition, "Change the key in an earlier statement.")
 
 
+def _stored(transition: Transition) -> str:
+    """A query for the stored row that has the key of the row `r`."""
+    table = transition.rule.table
+    return f"SELECT * FROM {table.sql} AS t WHERE {same_key(table.identity, 't', 'r')} OFFSET 0"
+
+
 def _refuse_if_found(body: Body, transition: Transition, hint: str) -> None:
     rule, table = transition.rule, transition.rule.table
     message = f'a row of {table.label} cannot change its key while it waits for rule "{rule.id}"'
     with body.when("FOUND"):
-        body.add(
-            f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
-            f" HINT = {literal(hint)};"
-        )
+        body.fail("feature_not_supported", message, hint)
 
 
 def function(unit: Unit, transition: Transition) -> str:
@@ -124,8 +126,7 @@ def function(unit: Unit, transition: Transition) -> str:
 
 def _write(unit: Unit, transition: Transition, body: Body) -> None:
     rule, table = transition.rule, transition.rule.table
-    own = mark(unit, transition)
-    stored = f"SELECT * FROM {table.sql} AS t WHERE {same_key(table.identity, 't', 'r')} OFFSET 0"
+    own, stored = mark(unit, transition), _stored(transition)
     with body.when("may_wait"):  # A verdict comes after the last deferred correction.
         queue.add(unit, body, table, "verdict", own, rows="news, olds")
         body.add("RETURN NULL;")

@@ -6,7 +6,6 @@ from functools import partial
 
 from srml_pg.plan.checks import BoundRule
 from srml_pg.plan.plan import by_name, first_hops
-from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Column, Table
 from srml_pg.triggers import corrections, moves, queue, readers, reports
 from srml_pg.triggers.keys import same_key
@@ -69,10 +68,7 @@ def refuse_new_key(unit: Unit, body: Body, rule: BoundRule, row: str, key: set[C
         message = f'rule "{rule.id}" cannot read the children of a row whose key is being changed'
         hint = "Change the key in a statement of its own, or with the table's rules suspended."
         with body.when(differs):
-            body.add(
-                f"RAISE feature_not_supported USING MESSAGE = {literal(message)},"
-                f" HINT = {literal(hint)};"
-            )
+            body.fail("feature_not_supported", message, hint)
 
 
 # A row whose parent has yet to come
