@@ -75,11 +75,15 @@ def call(at: Context, expr: SqlCall) -> Part:
 
 
 def _ignores_order(recipe: Recipe) -> bool:
-    """`min` and `max` may take another of several equal items. Floats round by their order."""
-    names = {"sum", "avg", "min", "max", "range_agg", "range_intersect_agg"}
-    names |= {"bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"}
-    if recipe.result.base == "numeric":
-        names |= {"stddev", "stddev_pop", "stddev_samp", "variance", "var_pop", "var_samp"}
+    """Floats round by their order. `min` and `max` take one of several equal items, which may be
+    spelled apart, as `1 day` and `24 hours` are."""
+    result = recipe.result
+    names = {"bool_and", "bool_or", "every", "bit_and", "bit_or", "bit_xor"}
+    if not result.type.float_bits:
+        names |= {"sum", "avg", "stddev", "stddev_pop", "stddev_samp"}
+        names |= {"variance", "var_pop", "var_samp"}
+    if result.type.labels is not None or result.base == "inet":
+        names |= {"min", "max"}
     return any(routine.identity.partition("(")[0] in names for routine in recipe.routines)
 
 

@@ -85,9 +85,7 @@ def test_chained_totals_climb_a_tree_together(site):
 
 def test_a_list_of_rows_without_a_key_follows_their_order_or_is_refused(sales):
     sales.run("ALTER TABLE sale ADD listed text; ALTER TABLE line ADD took interval")
-    sales.load(
-        rule("sale", "quick", check="max(line/took) < sum(line/took) or stddev(line/fee) < 5")
-    )
+    sales.load(rule("sale", "quick", check="sum(line/took) < '1 day' or stddev(line/fee) < 5"))
     listed = correct("sale", "listed", "string_agg(line/string(amount), ',')")
     if sales.compiled:
         with pytest.raises(RuleSetError, match="order of rows that have no key"):
@@ -96,6 +94,19 @@ def test_a_list_of_rows_without_a_key_follows_their_order_or_is_refused(sales):
     sales.load(listed)
     sales.run("INSERT INTO line VALUES (1, 7); UPDATE line SET fee = 1 WHERE amount = 100")
     assert sales.value("SELECT listed FROM sale WHERE id = 1") == "7,100"
+
+
+def test_so_does_the_greatest_of_equal_values_that_are_spelled_apart(sales):
+    sales.run("ALTER TABLE sale ADD longest interval; ALTER TABLE line ADD took interval")
+    longest = correct("sale", "longest", "max(line/took)")
+    if sales.compiled:
+        with pytest.raises(RuleSetError, match="order of rows that have no key"):
+            sales.load(longest)
+        return
+    sales.load(longest)
+    sales.run("INSERT INTO line VALUES (1, 1, 0, '1 day'), (1, 2, 0, '24 hours')")
+    sales.run("UPDATE line SET fee = 1 WHERE amount = 1")
+    assert sales.violations() == []
 
 
 @pytest.mark.parametrize("site", ["extension", "compiled"], indirect=True)
