@@ -21,6 +21,8 @@ class Lock:
     links: tuple[Link, ...]
     exclusive: bool
     """All who take it take turns. Otherwise readers share it, and only a change needs it alone."""
+    tree: bool = False
+    """It stands for the totals over all descendants, which are kept under the link's own lock."""
 
     def __hash__(self) -> int:
         """The generator looks locks up all the time, and few share a table."""

@@ -23,6 +23,9 @@ class Children:
     link: Link
     parent: str
     alias: str
+    recursive: bool = False
+    """Their children too, to any depth."""
+    or_self: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Scope:
     joins: dict[str, tuple[str, str]] = field(default_factory=dict)
     """The alias and the clause of each join, by what it computes."""
     children: Children | None = None
-    """What it scans, where that is just the children of one row."""
+    """What it scans, where that is just the children or the descendants of one row."""
     filters: list[tuple[str, ...]] = field(default_factory=list)
     """For each time that it is read, the conditions without which a row counts for nothing."""
 

@@ -82,6 +82,8 @@ def lineage_of(query: Query, row: Row, hop: Hop, *, or_self: bool) -> Many:
     select = reachable(hop, row.alias, query.relation(hop.table), own, or_self=or_self)
     scope.start = f"LATERAL ({select}) {alias}"
     scope.arrived = infix(f"{alias}.{DISTANCE}", "IS", "NOT NULL")
+    if not hop.up:
+        scope.children = Children(hop.link, row.alias, alias, recursive=True, or_self=or_self)
     names = [DISTANCE] if hop.up else [column.sql for column in hop.table.strict_order]
     order = tuple((f"{alias}.{name}", False) for name in names) or None
     return Many(scope, Row(hop.table, alias), order, faults=row.faults).where(row.only)

@@ -29,13 +29,22 @@ def reachable(
     last = hop
     if or_self and not hop.up:
         last = replace(hop, link=replace(hop.link, child_key=hop.link.parent_key))
+
+    def joined(step: Hop) -> str:
+        if not step.table.indexed(step.far):
+            return f"JOIN {relation} {row} ON {step.matches(keys, row)}"
+        # OFFSET 0 keeps it one index probe for each key. From the statistics of a few busy parents,
+        # the planner would conclude that it had better read the whole table for each leaf.
+        probe = f"SELECT * FROM {relation} {row} WHERE {step.matches(keys, row)} OFFSET 0"
+        return f"CROSS JOIN LATERAL ({probe}) {row}"
+
     return (
         f"WITH RECURSIVE {keys}({', '.join(column.sql for column in hop.near)}) AS ("
         f"SELECT {_as_key(start, first, hop.near)} UNION SELECT {_as_key(row, hop.near, hop.near)}"
-        f" FROM {keys} JOIN {relation} {row} ON {hop.matches(keys, row)})"
+        f" FROM {keys} {joined(hop)})"
         f" SELECT {row}.*, {keys}.{DISTANCE}"
         f" FROM (SELECT *, row_number() OVER () AS {DISTANCE} FROM {keys}) {keys}"
-        f" JOIN {relation} {row} ON {last.matches(keys, row)}"
+        f" {joined(last)}"
     )
 
 

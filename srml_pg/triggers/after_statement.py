@@ -14,6 +14,7 @@ from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.readers import Spread, Woken
 from srml_pg.triggers.relatives import is_deferrable
+from srml_pg.triggers.tree_totals import trees_of
 from srml_pg.triggers.unit import Unit
 from srml_pg.triggers.warn_mode import if_relatives_can_be_read
 
@@ -50,7 +51,7 @@ def rejudge(unit: Unit, body: Body, table: Table) -> None:
     ]
     everyone = {}
     with if_relatives_can_be_read(unit, body, table):
-        for lock in () if unit.plan.warns else unit.locks.in_order:
+        for lock in () if unit.plan.warns else (*unit.locks.in_order, *trees_of(unit, table)):
             rows = totals.lock_table(unit, lock)
             if any(total.link.child == table for total in unit.totals.get(lock, ())):
                 # The readers of a total are locked out too. It must go from every snapshot.
@@ -100,6 +101,8 @@ def _share_parents(unit: Unit, body: Body, changes: Changes) -> None:
 
 
 def _drop_totals(unit: Unit, body: Body, table: Table, changes: Changes) -> None:
+    for tree in trees_of(unit, table):
+        body.add(totals.drop_all(unit, tree))
     for lock in unit.locks.in_order:
         for link in dict.fromkeys(
             t.link for t in unit.totals.get(lock, ()) if t.link.child == table

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from srml_pg.engine.corrections import MAX_PASSES
 from srml_pg.plan.checks import BoundRule, Hop
-from srml_pg.plan.plan import by_name, first_hops, rereads_target
+from srml_pg.plan.plan import by_name, first_hops, rereads_target, sibling_walks
 from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
@@ -59,6 +59,11 @@ def _inputs(rule: BoundRule) -> set[Column]:
     """The other columns of its row from which it is computed."""
     names = (name for c in rule.reads[()] for name in (c.inputs if c.generated else [c.name]))
     return {c for c in map(rule.table.column, names) if c != rule.target} - _referred(rule)
+
+
+def _may_number(rule: BoundRule) -> bool:
+    """Whether it reads rows of its own table other than those below its row in a tree."""
+    return any(hop.up or hop.link.by_value for walk in sibling_walks(rule) for hop in walk)
 
 
 def _has_no_inputs(rule: BoundRule) -> bool:
@@ -202,7 +207,7 @@ class _Corrector:
         unit, body, table = self._unit, self._body, self._table
         assert rule.target
         # Any index will do, since `unique_keys` leaves out a deferrable one.
-        if rule.on or (reads_siblings(rule) and any(rule.target.name in i for i in table.indexes)):
+        if rule.on or (_may_number(rule) and any(rule.target.name in i for i in table.indexes)):
             # A stamp is not computed again. And two writers must not give their rows the same
             # number, which the unique index would refuse before any correction could follow.
             self._lock_reads(rule, row, is_new=rule.on == {"insert"})
@@ -210,14 +215,13 @@ class _Corrector:
         if is_used_at_once(unit.plan, rule):
             with body.when("TG_OP = 'INSERT'"):
                 self._lock_reads(rule, row, is_new=True)
-        if not reads_siblings(rule):
-            for kept in unit.translations[rule].kept:
-                # The writer may know better than the total, if triggers were bypassed.
-                with body.when(f"TG_OP = 'UPDATE' AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
-                    keys = readers.of_row(row, body)(
-                        kept.columns, unit.key_type(kept.lock.table, kept.lock.key)
-                    )
-                    locks.recount(unit, body, kept.lock, keys)
+        for kept in unit.translations[rule].kept:
+            # The writer may know better than the total, if triggers were bypassed.
+            with body.when(f"TG_OP = 'UPDATE' AND {unit.differ([rule.target], 'NEW', 'OLD')}"):
+                keys = readers.of_row(row, body)(
+                    kept.columns, unit.key_type(kept.lock.table, kept.lock.key)
+                )
+                locks.recount(unit, body, kept.lock, keys)
 
     def _lock_reads(self, rule: BoundRule, row: str, *, is_new: bool) -> None:
         unit, body, table = self._unit, self._body, self._table

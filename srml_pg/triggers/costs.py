@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from srml_pg.expressions import tree
 from srml_pg.plan.checks import BoundRule, Check, Hop, Walk
 from srml_pg.plan.privileges import missing_indexes
+from srml_pg.sqlgen.query import Total
 from srml_pg.triggers import pairs
 from srml_pg.triggers.unit import Unit
 
@@ -66,15 +67,16 @@ def _judging(unit: Unit, check: Check) -> Iterator[Reason]:
         yield Reason(False, "it reads its own row only")
     for walk in filter(None, check.reads):
         hop = walk[-1]
-        if hop.recursive:
-            yield Reason(True, f"it reads each {_relative(hop)}")
-        elif not _leads_to_many(hop):
+        if not (hop.recursive or _leads_to_many(hop)):
             yield Reason(False, f"it looks up one {hop.table.name}")
-        elif _is_kept(unit, check, hop):
-            yield Reason(False, f"it reads a running total over {hop.table.name}")
-            if _keeps_extreme(unit, hop):
+        elif kept := _totals_over(unit, check, hop):
+            rows = f"each {_relative(hop)}" if hop.recursive else hop.table.name
+            yield Reason(False, f"it reads a running total over {rows}")
+            if any(total.function in ("min", "max") for total in kept):
                 text = f"removing the least or greatest {hop.table.name} reads the others again"
                 yield Reason(False, text)
+        elif hop.recursive:
+            yield Reason(True, f"it reads each {_relative(hop)}")
         else:
             why, remedy = _why_scanned(unit, check, walk)
             yield Reason(True, f"it reads {_rows(hop)}, {why}", remedy)
@@ -84,18 +86,13 @@ def _relative(hop: Hop) -> str:
     return f"{hop.table.name} {'above' if hop.up else 'below'} in the tree"
 
 
-def _is_kept(unit: Unit, check: Check, hop: Hop) -> bool:
-    translation, lock = unit.translations[check], unit.locks.of(hop.link)
-    kept = any(each.lock == lock for each in translation.kept)
-    totalled = any(total.link == hop.link for total in unit.totals.get(lock, ()))
-    return kept and totalled and not hop.up and hop.link not in translation.scanned
-
-
-def _keeps_extreme(unit: Unit, hop: Hop) -> bool:
-    return any(
-        total.link == hop.link and total.function in ("min", "max")
-        for total in unit.totals[unit.locks.of(hop.link)]
-    )
+def _totals_over(unit: Unit, check: Check, hop: Hop) -> list[Total]:
+    """The running totals that spare the check all reading across `hop`."""
+    translation = unit.translations[check]
+    if hop.up or hop.link in translation.scanned:
+        return []
+    locks = (kept.lock for kept in translation.kept if kept.lock.tree == hop.recursive)
+    return [total for lock in locks for total in unit.totals[lock] if total.link == hop.link]
 
 
 def _why_scanned(unit: Unit, check: Check, walk: Walk) -> tuple[str, str | None]:

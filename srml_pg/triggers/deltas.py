@@ -44,9 +44,26 @@ def agreement(unit: Unit, lock: Lock, row: str) -> str | None:
         for check in unit.plan.checks_on(lock.table)
         if isinstance(check, BoundRule)
         and not check.rule.asserts
-        and totals.is_flat(unit, check, lock)
+        and totals.needs_only(unit, check, lock)
     ]
     return Calls(unit, row, totals="m.totals").holds(rules) if rules else None
+
+
+def stored_agreement(unit: Unit, lock: Lock) -> str | None:
+    """`agreement` for the stored parent of `m`, if it has one."""
+    if agrees := agreement(unit, lock, "r"):
+        same = unit.key_type(lock.table, lock.key).match("r", lock.key, "m")
+        return f"NOT EXISTS (SELECT FROM {lock.table.sql} AS r WHERE {same} AND NOT {agrees})"
+    return None
+
+
+def complete(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
+    """Computes from the rows the totals that could not be carried on."""
+    key = keys.type.joined([f"m.{name}" for name in keys.type.names])
+    body.add(
+        f"{from_rows(unit, lock, key)}\n"
+        f"{keys.lock_rows('FROM')} AND (m.version IS NULL OR (m.totals).children IS NULL);"
+    )
 
 
 def from_rows(unit: Unit, lock: Lock, key: str) -> str:

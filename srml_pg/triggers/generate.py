@@ -24,6 +24,7 @@ from srml_pg.triggers import (
     rule_functions,
     schema_guard,
     totals,
+    tree_totals,
     verdicts,
     written_rows,
 )
@@ -55,6 +56,8 @@ def generate(plan: Plan, form: Form) -> Unit:
             _watch_moves(unit, table)
         _before_delete(unit, table)
         _after_statement(unit, table)
+        for tree in tree_totals.trees_of(unit, table):
+            tree_totals.add_trigger(unit, tree)
         if form.evaluator:
             _rescan(unit, table)
             departures.add_function(unit, table)

@@ -105,7 +105,10 @@ def _lock(unit: Unit, lock: Lock, keys: Keys, body: Body) -> None:
                 body.add(f"PERFORM FROM {rows}\nWHERE NOT EXISTS ({locked});\nEXIT WHEN NOT FOUND;")
             forget(unit, body, lock, keys)
     if lock in unit.totals:
-        _sum_from_rows(unit, body, lock, keys)
+        deltas.complete(unit, body, lock, keys)
+        with body.when("FOUND"):
+            nowhere = deltas.note_place(unit, lock, "'(0,0)'")
+            body.add(f"PERFORM {nowhere};")
     body.add("RETURN NULL;")
 
 
@@ -124,11 +127,9 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
     type, names = keys.type, ", ".join(keys.type.names)
     key = ", ".join(f"k.{name}" for name in type.names)
     delta = f"ROW({key}, {totals.combined(unit, lock, 'd')})::{totals.type_of(unit, lock)}"
-    if agrees := deltas.agreement(unit, lock, "r"):
-        parent = f"SELECT FROM {lock.table.sql} AS r WHERE {type.match('r', lock.key, 'm')}"
-        agrees = f"NOT EXISTS ({parent} AND NOT {agrees})"
+    agrees = deltas.stored_agreement(unit, lock)
     is_earlier = "IN (SELECT unnest(earlier))"
-    # A lock row that is new holds its delta for a moment, which `_sum_from_rows` replaces.
+    # A lock row that is new holds its delta for a moment, which `deltas.complete` replaces.
     body.add(
         f"INSERT INTO {lock_table(unit, lock)} AS m ({names}, writer, totals)\n"
         f"SELECT {key}, pg_current_xact_id(), {delta}\n"
@@ -137,18 +138,6 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
         + deltas.totals_after(unit, lock, "excluded.totals", "(SELECT deltas)", is_earlier, agrees)
         + ";"
     )
-
-
-def _sum_from_rows(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
-    """Computes from the rows the totals that could not be carried on."""
-    key = keys.type.joined([f"m.{name}" for name in keys.type.names])
-    body.add(
-        f"{deltas.from_rows(unit, lock, key)}\n"
-        f"{keys.lock_rows('FROM')} AND (m.version IS NULL OR (m.totals).children IS NULL);"
-    )
-    with body.when("FOUND"):
-        nowhere = deltas.note_place(unit, lock, "'(0,0)'")
-        body.add(f"PERFORM {nowhere};")
 
 
 def _slots(unit: Unit, every: str) -> str:
@@ -261,6 +250,10 @@ def recount(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
 
     def write(inner: Body) -> None:
         given = Keys("keys", keys.type)
+        if lock.tree:  # The next change below has them computed.
+            inner.add(f"DELETE FROM {lock_table(unit, lock)} AS m {given.lock_rows('USING')};")
+            inner.add("RETURN FOUND;")
+            return
         again = f"PERFORM {_function(unit, lock, keys.type)}(keys, NULL, NULL);"
         inner.add(
             f"{again}\nUPDATE {lock_table(unit, lock)} AS m SET version = NULL"

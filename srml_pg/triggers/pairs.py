@@ -17,7 +17,7 @@ from srml_pg.plan.checks import BoundRule, Check, Walk
 from srml_pg.sqlgen import checks as sql_checks
 from srml_pg.sqlgen.logic import TRUE, all_of, any_of
 from srml_pg.sqlgen.qualifier import renamed
-from srml_pg.sqlgen.query import Query, Scope
+from srml_pg.sqlgen.query import Children, Query, Scope
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.unit import Unit
 
@@ -75,7 +75,7 @@ def _failing_parents(unit: Unit, check: Check, walk: Walk) -> str | None:
     outer, *inner = (scope.children for scope in query.scopes)
     if not inner:
         return None  # Then there are no pairs, and a running total does better.
-    if not all(each and (each.link, each.parent) == (hop.link, "r") for each in (outer, *inner)):
+    if not all(each and each == Children(hop.link, "r", each.alias) for each in (outer, *inner)):
         return None
     ways = [same_key(hop.table.identity, "t", "s")]
     for scope in query.scopes[1:]:
@@ -132,7 +132,11 @@ def _filter(unit: Unit, check: Check, walk: Walk) -> str | None:
     query, ways = unit.verdicts.query(), list[str]()
     sql_checks.translated(check, query)
     for scope in query.scopes:
-        if (children := scope.children) and children.link == walk[-1].link:
+        if (
+            (children := scope.children)
+            and children.link == walk[-1].link
+            and not children.recursive
+        ):
             names = {"r": "r", children.alias: "s"}
             if walk[1:] and query.parents.get(children.parent) == ("r", walk[0].link):
                 names[children.parent] = "p"

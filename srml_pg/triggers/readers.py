@@ -23,7 +23,7 @@ from srml_pg.plan.locks import Lock
 from srml_pg.plan.plan import first_hops
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import pick
-from srml_pg.triggers import deltas, locks, pairs, totals
+from srml_pg.triggers import deltas, locks, pairs, totals, tree_totals
 from srml_pg.triggers.changes import EVENTS, Changes
 from srml_pg.triggers.keys import BATCH, Columns, Keys, KeyType, has_key, union
 from srml_pg.triggers.locks import old_snapshot
@@ -92,11 +92,15 @@ class Spread:
                 self._join(changes, check, walk)
         for lock in unit.totals if with_deltas else ():
             for link in (link for link in totals.links_of(unit, lock) if link.child == table):
-                read = (c.reads[walk] for c, walk in reads if walk[-1:] == (Hop(link, up=False),))
+                hop = Hop(link, up=False, recursive=lock.tree)
+                read = (check.reads[walk] for check, walk in reads if walk[-1:] == (hop,))
                 columns = frozenset().union(*read)
                 added, keys = changes.deltas(lock, link, columns)
-                self._deltas.setdefault(lock, []).append(added)
-                self._pending.append(_Request(lock, keys, change=True))
+                if lock.tree:
+                    self._climb(changes, lock, added, keys)
+                else:
+                    self._deltas.setdefault(lock, []).append(added)
+                    self._pending.append(_Request(lock, keys, change=True))
 
     def read(self, check: Check, rows: Rows, walk: Walk = ()) -> None:
         """Asks for all that a rule with `on` is about to read. Nothing leads a relative's writer
@@ -155,6 +159,22 @@ class Spread:
             changed = (walk, changes.rows(check.reads[walk]))
         then = partial(self._cross, check, walk, keys, changed)
         self._pending.append(_Request(self._unit.locks.of(back.link), wanted, True, then))
+
+    def _climb(self, changes: Changes, tree: Lock, added: str, parents: Keys) -> None:
+        """Locks the keys above the changed rows, and has their totals follow."""
+        unit, (link,) = self._unit, tree.links
+        down = Hop(link, up=False, recursive=True)
+        relinked = changes.keys(link.child_key, tree.key, parents.type)
+
+        def carry() -> None:
+            above = self._reached(down.back, parents, change=True)
+            carried = tree_totals.carry(unit, tree, above, added, relinked)
+            again = self._assigned(parents.type, carried)
+            for check in unit.plan.checks_on(tree.table):
+                if any(kept.lock == tree for kept in unit.translations[check].kept):
+                    self._cross(check, (down,), again, None)
+
+        self._pending.append(_Request(unit.locks.of(link), parents, True, carry))
 
     def _join(self, changes: Changes, check: Check, walk: Walk) -> None:
         """The locks of kinds 2 and 3, for written rows at the end of `walk`."""
@@ -243,15 +263,20 @@ class Spread:
 
     def _across(self, hop: Hop, keys: Keys, *, change: bool, locking: bool = False) -> Rows:
         """The rows on the far side of `hop` from `keys`."""
-        if hop.recursive:
-            closure = _closure(self._unit, hop, keys.type, change)
-            keys = self._assigned(keys.type, f"{closure}({keys.sql})", keys.present)
+        keys = self._reached(hop, keys, change=change)
 
         def rows(own: Columns, type: KeyType) -> Keys:
             sql = self._follow(hop.table, hop.far, keys, own, type, locking)
             return keys if sql == keys.sql else self._assigned(type, sql, keys.present)
 
         return rows
+
+    def _reached(self, hop: Hop, keys: Keys, *, change: bool) -> Keys:
+        """`keys`, and those of all the levels to which a recursive hop leads from them."""
+        if not hop.recursive:
+            return keys
+        closure = _closure(self._unit, hop, keys.type, change)
+        return self._assigned(keys.type, f"{closure}({keys.sql})", keys.present)
 
     def _follow(
         self, table: Table, by: Columns, keys: Keys, own: Columns, type: KeyType, lock: bool = False

@@ -224,9 +224,9 @@ def _translated(unit: Unit, rule: BoundRule, index: int) -> tuple[Verdict, Query
     query = unit.verdicts.query("r", "o" if rule.on else None, relation)
     query.has_old = "$3" if "insert" in rule.on else TRUE
     # A rule with `on` is judged once, and a total may lack changes whose trigger is still to fire.
-    # A correction from siblings rewrites all of them anyway.
-    if not (rule.on or unit.plan.warns or _sees_itself_unstored(rule)):
-        query.keeper = totals.Keeper(unit, rule, query)
+    # A correction from siblings rewrites all of them anyway, and must see the unstored row too.
+    if not (rule.on or unit.plan.warns):
+        query.keeper = totals.Keeper(unit, rule, query, only_below=_sees_itself_unstored(rule))
     return verdict(rule, rule.rule.instances[index], context_of(rule, query)), query
 
 

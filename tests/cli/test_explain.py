@@ -79,7 +79,7 @@ CASES = {
     "siblings": ([check("entry", "amount <= sum(../entry/amount)")], "", "every entry"),
     "stamp": ([check("entry", "sum(../entry/amount) > 0", on="insert")], "account", "Store the"),
     "warning": ([check("account", "sum(entry/amount) < cap * 99", severity="warning")], "", "warn"),
-    "tree": ([check("account", "count(descendant::account) < cap * 9")], "", "in the tree"),
+    "tree": ([check("account", "descendant::account/cap <= cap")], "", "in the tree"),
 }
 
 
