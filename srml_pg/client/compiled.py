@@ -24,7 +24,7 @@ from srml_pg.plan.privileges import by_owner, missing_indexes, require_access
 from srml_pg.plan.quoting import dollar_quoted, regclass
 from srml_pg.rules.model import Definition
 from srml_pg.rules.printer import show_rule
-from srml_pg.triggers import schema_guard
+from srml_pg.triggers import partition_guard, schema_guard
 from srml_pg.triggers.citus import script as citus
 from srml_pg.triggers.citus.groups import Groups, distribute, form_for
 from srml_pg.triggers.generate import generate
@@ -85,10 +85,10 @@ def compile_with(
     ]
     creation = [
         *map(_explained, objects.generated),
-        *schema_guard.after_creation(unit),
         "-- Gives it all to the tables' owner, and closes tables and privileged functions.\n"
         + frame.hand_over(form.schema, plan.tables[0]),
         *(trigger.create for trigger in objects.triggers),
+        *partition_guard.after_creation(unit),
         *([] if groups else citus.pins(unit)),
     ]
     statements = [*removal, *creation]

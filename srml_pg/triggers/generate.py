@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 from srml_pg.errors import RuleSetError
@@ -18,6 +17,7 @@ from srml_pg.triggers import (
     locks,
     log,
     moves,
+    partition_guard,
     queue,
     queue_handler,
     readers,
@@ -206,12 +206,12 @@ def _for_later_partitions(unit: Unit, table: Table) -> None:
 
     function = _trigger_function(unit, table, "after_row", write, (*AS_OWNER, BY_INDEX))
     on, timing = (table.schema, table.name), "AFTER INSERT OR UPDATE OR DELETE"
-    trigger = unit.objects.trigger(on, "row", timing, "FOR EACH ROW", function)
-    for schema, leaf, kind in table.partitions:
-        if kind == "r":
-            copy = replace(trigger, schema=schema, table=leaf, enabled=False)
-            disable = f"ALTER TABLE {copy.on} DISABLE TRIGGER {identifier(copy.name)}"
-            unit.objects.triggers.append(replace(copy, create=disable))
+    partition_guard.on_later_partitions(unit.objects, table, "row", timing, function)
+    # A statement on a new parent of the table fires only row triggers. The function's guard then
+    # stops it. Until there is one, the planner reduces the condition to false.
+    own = f"{partition_guard.label(table)}::regclass"
+    adopted = f"FOR EACH ROW WHEN (pg_catalog.pg_partition_root({own}) <> {own})"
+    unit.objects.trigger(on, "no_parent", timing, adopted, function)
 
 
 def _guard_against_truncate(unit: Unit, body: Body, table: Table) -> None:

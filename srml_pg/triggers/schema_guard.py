@@ -8,14 +8,15 @@ whenever a table that such a constant names is altered.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 from srml_pg.plan.catalog import Fetch
 from srml_pg.plan.plan import Plan, by_linked_tables, by_name
-from srml_pg.plan.quoting import identifier, literal, regclass
+from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Column, Table
-from srml_pg.triggers.objects import SAFE_PATH, Generated, Objects
+from srml_pg.triggers import partition_guard
+from srml_pg.triggers.objects import SAFE_PATH
+from srml_pg.triggers.partition_guard import inner_partitions, label
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.unit import Unit, once
 
@@ -23,8 +24,6 @@ _MOST_ARGUMENTS = 99
 
 _PLANNED_ONCE = "SET plan_cache_mode = force_generic_plan"
 """Otherwise the first five calls in a connection would each plan the query anew."""
-
-_ALL_PARTITIONS = "every partition that may hold rows"
 
 _PRINTING = {
     "DateStyle": "ISO",
@@ -71,13 +70,6 @@ _FOREIGN_KEYS = """SELECT unnest(ARRAY['', CASE WHEN convalidated AND NOT condef
   || ' of ' || replace(confrelid::regclass::text, '"', ''), xmax
 FROM pg_constraint k WHERE conrelid = t AND NOT to_jsonb(k) @> '{"conenforced": false}'"""  # noqa: E501
 
-_PARTITIONS = """SELECT unnest(ARRAY[CASE WHEN bool_or(relpersistence = 'u' AND isleaf) IS NOT TRUE
-  THEN 'only logged partitions' END, CASE WHEN bool_or(relkind = 'f') IS NOT TRUE THEN 'no foreign partition' END,
-  CASE WHEN array_agg(relid::oid) @> ARRAY(SELECT refobjid
-    FROM pg_rewrite w JOIN pg_depend ON (classid, objid, refclassid) = (w.tableoid, w.oid, 'pg_class'::regclass)
-    WHERE ev_class = anchor AND refobjid <> anchor) THEN '{all}' END]), '0'
-FROM pg_partition_tree(t) LEFT JOIN pg_class ON oid = relid"""  # noqa: E501
-
 # At REPEATABLE READ the facts are those of the snapshot. Had they changed since, the plan would
 # carry an old answer into later transactions.
 _REQUIRE = """
@@ -101,24 +93,6 @@ BEGIN
 END
 """  # noqa: E501
 
-# A trigger that runs as the writer cannot read the ledger, and leaves this to those that follow it.
-# One query reads the rows and the ledger, because a first writer adds to both in one commit.
-_LATER_PARTITIONS = """
-  IF has_table_privilege({ledger_name}, 'SELECT') THEN
-    IF '{all}' = ANY (needs) AND EXISTS (
-      SELECT part FROM {ledger} WHERE relation = t EXCEPT SELECT relid FROM pg_partition_tree(t))
-    THEN lost := coalesce(lost, '{all}'); END IF;
-    FOR leaf IN SELECT relid FROM pg_partition_tree(t) WHERE isleaf AND relid NOT IN (SELECT part FROM {ledger})
-      AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relid AND tgenabled = 'D' AND tgfoid = {adopt}::regproc)
-    LOOP
-      stale := stale OR NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = leaf);
-      CONTINUE WHEN lost IS NOT NULL OR pg_relation_size(leaf) = 0;
-      EXECUTE format('SELECT $2 WHERE $1 NOT IN (SELECT part FROM %s) AND EXISTS (SELECT FROM %s WHERE tableoid = $1)',
-        {ledger_name}::regclass, CASE WHEN has_table_privilege(leaf, 'SELECT') THEN leaf ELSE t END)
-      INTO lost USING leaf, format('no partition that came with rows, as %s did', leaf);
-    END LOOP;
-  END IF;"""  # noqa: E501
-
 
 def check(unit: Unit, body: Body, table: Table, *, own_row: bool = False) -> None:
     """Has a trigger function of `table` first make sure of all the tables that are linked to it.
@@ -129,7 +103,7 @@ def check(unit: Unit, body: Body, table: Table, *, own_row: bool = False) -> Non
         return
     if own_row:
         tables: tuple[Table, ...] = (table,)
-        call = again = f"{unit.form.qualified(function_name(unit))}({_label(table)})"
+        call = again = f"{unit.form.qualified(function_name(unit))}({label(table)})"
         body.declare("unchanged", f"pg_catalog.regclass := {call}")
     else:
         tables = _linked_tables(unit)[table]
@@ -195,15 +169,8 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
     facts += [_FOREIGN_KEYS] * any("foreign key" in need for need in listed)
     declared = partitions = ""
     if any(table.kind == "p" for table in plan.tables):
-        ledger, adopt = _add_ledger(unit)
-        facts.append(_PARTITIONS.format(all=_ALL_PARTITIONS))
-        declared = " leaf regclass;"
-        partitions = _LATER_PARTITIONS.format(
-            all=_ALL_PARTITIONS,
-            ledger=ledger,
-            ledger_name=literal(regclass(form.schema, _ledger_name(unit))),
-            adopt=literal(regclass(form.schema, adopt)),
-        )
+        facts.append(partition_guard.FACTS)
+        declared, partitions = " leaf regclass;", partition_guard.add_ledger(unit)
     union = "\nUNION ALL ".join(facts).replace("\n", "\n    ")
     # VOLATILE, so that at READ COMMITTED it sees a change for which the statement has waited.
     require = objects.function(
@@ -220,8 +187,8 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
         names = f"rule {rules} of {plan.checks[0].ruleset}"
         anchor = regclass(form.schema, anchor_name(unit, table))
         arguments = f"{literal(anchor)}, {literal(names)}, ARRAY[{', '.join(map(literal, own))}]"
-        lines.append(f"  WHEN {_label(table)} THEN {require}(label, {arguments})")
-    lines += [f"  WHEN {label} THEN to_regclass(label)" for label in _inner_partitions(plan.tables)]
+        lines.append(f"  WHEN {label(table)} THEN {require}(label, {arguments})")
+    lines += [f"  WHEN {name} THEN to_regclass(label)" for name in inner_partitions(plan.tables)]
     names = literal(f"the rules of {plan.checks[0].ruleset}")
     lines.append(f"  ELSE {require}(label, NULL, {names}, ARRAY['the name that it had']) END; END")
     objects.function(
@@ -232,15 +199,6 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
         "The table, if it is as the script needs it. Called once for each plan",
         access="public",
     )
-
-
-def after_creation(unit: Unit) -> Iterator[str]:
-    """Stored rows are not judged when a script is applied, so it takes each partition as it is."""
-    for table in (table for table in unit.plan.tables if table.kind == "p"):
-        yield (
-            f"INSERT INTO {unit.form.qualified(_ledger_name(unit))} SELECT {_label(table)}, relid\n"
-            f"FROM pg_partition_tree({_label(table)}) WHERE isleaf"
-        )
 
 
 def _called(unit: Unit) -> dict[str, str]:
@@ -274,7 +232,7 @@ def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:
     and another has taken its name, so that all names in the trigger's text mean that one's objects.
     """
     unchanged = unit.form.qualified(function_name(unit))
-    constants = [f"{unchanged}({_label(table)})" for table in tables]
+    constants = [f"{unchanged}({label(table)})" for table in tables]
     parameter = calls = "event"
     # Only the trigger of a table that stands alone may run on the writer's search path.
     catalog, equals = ("", "=") if tables[1:] else ("pg_catalog.", "OPERATOR(pg_catalog.=)")
@@ -284,19 +242,14 @@ def _guard(unit: Unit, tables: tuple[Table, ...]) -> str:
         stranger = f"{unchanged}(fired::{catalog}text)"
         calls = f"CASE WHEN NOT (true {equals} ANY (ARRAY[{known}]))\n  THEN {stranger} END"
         parameter, constants = "fired", []
-    constants += [f"{unchanged}({label})" for label in _inner_partitions(tables)]
+    constants += [f"{unchanged}({name})" for name in inner_partitions(tables)]
+    constants += partition_guard.second_look(unit, tables)
     for start in range(0, len(constants) or 1, _MOST_ARGUMENTS):
         calls = f"{catalog}num_nulls({', '.join([calls, *constants[start:][:_MOST_ARGUMENTS]])})"
     name, note = unit.objects.name(tables[0], "guard"), "Stops a write after a schema change"
     signature = f"({parameter} {'text' if unit.form.on_shards else 'regclass'}) RETURNS int4"
     body = f"\nSELECT {calls}\n"
     return unit.objects.function(name, signature, ["STABLE"], body, note, "public", "sql")
-
-
-def _inner_partitions(tables: Iterable[Table]) -> list[str]:
-    """To attach a partition is to alter only the table just above it."""
-    partitions = (partition for table in tables for partition in table.partitions)
-    return [literal(regclass(schema, name)) for schema, name, kind in partitions if kind == "p"]
 
 
 def _needs(unit: Unit, table: Table, fetch: Fetch) -> Iterator[str]:
@@ -319,11 +272,11 @@ def _needs(unit: Unit, table: Table, fetch: Fetch) -> Iterator[str]:
             yield f"column {column.name} AS {expression}"
     yield "its owner"
     for column in _enums(unit, table):
-        for label in column.type.labels or ():
-            (quoted,) = fetch("SELECT quote_literal($1::text)", (label,))
+        for value in column.type.labels or ():
+            (quoted,) = fetch("SELECT quote_literal($1::text)", (value,))
             yield f"{quoted} in {_unquoted(column.base)}"
     if table.kind == "p" and needs_its_partitions(plan, table):
-        yield _ALL_PARTITIONS
+        yield partition_guard.ALL
     links = [link for lock in unit.locks.in_order for link in lock.links]
     unique = [link.parent_key for link in links if link.parent == table]
     if linked or any(check.deferred for check in plan.checks_on(table)):
@@ -340,53 +293,8 @@ def _needs(unit: Unit, table: Table, fetch: Fetch) -> Iterator[str]:
         yield f"{kind}foreign key {listed} of {_unquoted(link.parent.label)}"
 
 
-def _add_ledger(unit: Unit) -> tuple[str, str]:
-    """A list of the partitions whose rows have all come through the triggers. A later partition
-    enters it with its first row. Gives the table, and the name of the function that fills it."""
-    objects, ledger = unit.objects, unit.form.qualified(_ledger_name(unit))
-    # It has no unique key, so that two first writers do not wait for each other.
-    create = (
-        f"CREATE TABLE {ledger} (relation regclass, part regclass);\n"
-        f"CREATE INDEX ON {ledger} (part)"
-    )
-    objects.add(Generated("TABLE", _ledger_name(unit), create, "The partitions that are known"))
-    body = Body()
-    with body.when(f"NOT EXISTS (SELECT FROM {ledger} AS known WHERE known.part = TG_RELID)"):
-        body.add(f"EXECUTE format('SELECT %s(%L)', {_unchanged(unit)}, TG_ARGV[0]);")
-        body.add(f"INSERT INTO {ledger} VALUES (TG_ARGV[0]::regclass, TG_RELID);")
-    body.add("RETURN NEW;")
-    name, note = unit.form.helpers + "adopt", "Notes a new partition before its first row"
-    options = ["SECURITY DEFINER", SAFE_PATH]
-    adopt = objects.function(name, "() RETURNS trigger", options, body.text(), note)
-    for table in (table for table in unit.plan.tables if table.kind == "p"):
-        _on_later_partitions(objects, table, f"{adopt}({_label(table)})")
-    return ledger, name
-
-
-def _on_later_partitions(objects: Objects, table: Table, call: str) -> None:
-    on = (table.schema, table.name)
-    trigger = objects.trigger(on, "adopt", "BEFORE INSERT", "FOR EACH ROW", call, first=True)
-    for schema, leaf, kind in table.partitions:
-        if kind == "r":
-            copy = replace(trigger, schema=schema, table=leaf, enabled=False)
-            disable = f"ALTER TABLE {copy.on} DISABLE TRIGGER {identifier(copy.name)}"
-            objects.triggers.append(replace(copy, create=disable))
-
-
-def _unchanged(unit: Unit) -> str:
-    return literal(unit.form.qualified(function_name(unit)))
-
-
-def _ledger_name(unit: Unit) -> str:
-    return unit.form.helpers + "partitions"
-
-
 def _enums(unit: Unit, table: Table) -> tuple[Column, ...]:
     return by_name(column for column in unit.plan.columns[table] if column.type.labels)
-
-
-def _label(table: Table) -> str:
-    return literal(regclass(table.schema, table.name))
 
 
 def _unquoted(name: str) -> str:

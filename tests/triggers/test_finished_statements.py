@@ -7,6 +7,7 @@ import pytest
 
 from tests.forms import rule, rule_file
 from tests.triggers.billing import BALANCE, CREDIT, TOTAL, add, balances, names, totals
+from tests.triggers.pauses import add_pauses, overtakings
 from tests.triggers.user_triggers import trigger
 
 SHARE = rule("line", "share", check="amount <= parent::invoice/total")
@@ -53,6 +54,20 @@ def test_positions_can_be_swapped_and_rotated_and_close_up(site):
     assert positions(site) == [1, 0]
     site.run("INSERT INTO step VALUES (4, 1, 50), (5, 1, 40)")
     assert positions(site) == [1, 0, 3, 2]
+
+
+@pytest.mark.parametrize(
+    "other", ["DELETE FROM step WHERE id = 3", "INSERT INTO step VALUES (5, 1, 50)"]
+)
+def test_positions_close_up_under_a_race(site, other):
+    site.run(f"{STEPS}; ALTER TABLE step ADD UNIQUE (recipe_id, position)")
+    site.load(POSITION)
+    add_pauses(site, "step")
+    start = "DELETE FROM step; INSERT INTO step SELECT n, 1, n - 1 FROM generate_series(1, 4) n"
+    for place, outcomes in overtakings(site, start, "DELETE FROM step WHERE id = 1", other):
+        # A deleter has its own row before any trigger runs, and the other must renumber that row.
+        assert outcomes == (None, None) or ("DELETE" in other and set(outcomes) == {None, "40P01"})
+        assert positions(site) == list(range(site.value("SELECT count(*) FROM step"))), place
 
 
 def test_deferred_positions_can_be_swapped_in_two_statements(site):

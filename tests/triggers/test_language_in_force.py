@@ -239,3 +239,14 @@ def test_a_link_by_value_asks_for_an_index_on_each_side(request):
         '"public"."rate" ("code");',
     ]
     assert any("reads all of public.bare" in each for each in notices)
+
+
+@pytest.mark.parametrize("axis", ["ancestor", "descendant"])
+def test_a_tree_asks_for_an_index_on_its_link(request, axis):
+    site, notices = site_for("extension", request), []
+    site.run("CREATE TABLE folder (id int PRIMARY KEY, up int REFERENCES folder)")
+    site.conn.add_notice_handler(lambda notice: notices.append(notice.message_primary))
+    site.load(rule("folder", "r", check=f"count({axis}::folder) < 9"))
+    assert [each.partition("CREATE INDEX ON ")[2] for each in notices] == [
+        '"public"."folder" ("up");'
+    ]

@@ -181,6 +181,86 @@ def test_partitions_that_bring_or_take_rows(site, change, cause):
     assert problems(site, COUNTED)
 
 
+LATER = "CREATE TABLE b_2 PARTITION OF b FOR VALUES IN (2)"
+
+
+@pytest.mark.parametrize("k", [1, 2], ids=["known", "later"])
+@pytest.mark.parametrize("restored", [False, True])
+def test_a_partition_that_is_detached_and_comes_back(site, k, restored):
+    """No rule counts its rows, so writes go on while it is away."""
+    capped = rule("b", "capped", check="k <= ../n")
+    site.run(f"{PARTED}; UPDATE a SET n = 9; ALTER TABLE b ADD PRIMARY KEY (a_id, k)")
+    site.load(capped)
+    site.run(f"{LATER}; INSERT INTO b VALUES (1, 1), (1, 2)")
+    if restored:  # All OIDs are new then.
+        site.run("UPDATE srml_rules_partitions SET script = 1, attachment = 2")
+        site.connect().execute("UPDATE a SET n = 8")
+    site.run(f"ALTER TABLE b DETACH PARTITION b_{k}; DELETE FROM b; UPDATE a SET n = 0")
+    site.run(f"ALTER TABLE b ATTACH PARTITION b_{k} FOR VALUES IN ({k})")
+    assert_stopped(site, "UPDATE a SET n = 1", "capped", f"attached again, as public.b_{k} was")
+    assert problems(site, capped)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("ALTER TABLE b_7 ATTACH PARTITION loose DEFAULT", "as public.loose did"),
+        ("ALTER TABLE b_7 DETACH PARTITION b_8", "every partition"),
+    ],
+)
+def test_changes_below_a_later_partition(site, change, cause):
+    site.run(f"{PARTED}; INSERT INTO loose VALUES (1, 7)")
+    site.load(COUNTED)
+    site.run("""CREATE TABLE b_7 PARTITION OF b FOR VALUES IN (7, 8) PARTITION BY LIST (k);
+                CREATE TABLE b_8 PARTITION OF b_7 FOR VALUES IN (8)""")
+    for _ in range(2):
+        site.run("INSERT INTO b VALUES (1, 1), (1, 8)")
+    site.connect().execute(change)
+    for _ in range(2):
+        assert_stopped(site, "INSERT INTO b VALUES (1, 1)", "counted", cause)
+    assert problems(site, COUNTED)
+
+
+def test_a_partition_that_is_attached_while_a_writer_plans(site):
+    site.run(f"{PARTED}; CREATE TABLE c (a_id int REFERENCES a); INSERT INTO loose VALUES (1, 7)")
+    site.run("ALTER TABLE b DROP CONSTRAINT b_a_id_fkey")  # Or ATTACH would wait for the writer.
+    reference = '<reference root="a" child="b" root_key="id" child_key="a_id"/>'
+    both = rule("a", "counted", check="count(b) + count(c) <= n")
+    site.load(f"<database><references>{reference}</references></database>", both)
+    writer, watcher = Desk(site.connect()), Desk(site.connect())
+    with site.conn.transaction():  # The writer has looked at b when it comes to wait for c.
+        site.run("LOCK c")
+        waiting = writer.start("DELETE FROM a WHERE false", watcher)
+        site.connect().execute("ALTER TABLE b ATTACH PARTITION loose FOR VALUES IN (7)")
+    assert waiting.result() == "55000"
+    writer.error("55000", "DELETE FROM a WHERE false")
+
+
+@pytest.mark.parametrize("rules", [COUNTED, rule("b", "counted", check="k > 0")])
+def test_writes_through_a_new_parent_of_a_partitioned_table(site, rules):
+    site.run(f"{PARTED}; INSERT INTO b VALUES (1, 1)")
+    site.load(rules)
+    site.run("CREATE TABLE top (LIKE b) PARTITION BY LIST (k)")
+    site.run("ALTER TABLE top ATTACH PARTITION b DEFAULT")
+    for write in ("INSERT INTO top VALUES (1, 1)", "UPDATE top SET k = 1", "DELETE FROM top"):
+        assert_stopped(site, write, "counted", "no inheritance")
+    assert problems(site, rules)
+
+
+def test_a_table_that_the_script_has_never_seen_is_reported(billing):
+    billing.load(TOTAL)
+    for change in (
+        "CREATE TABLE copy (LIKE line INCLUDING ALL, FOREIGN KEY (invoice_id) REFERENCES invoice);"
+        " DROP TABLE line CASCADE; ALTER TABLE copy RENAME TO line",
+        "CREATE TABLE child () INHERITS (line)",
+    ):
+        with billing.conn.transaction(force_rollback=True):
+            billing.run(change)
+            assert "line" in " ".join(problems(billing, TOTAL)), change
+            with raises("55000"):
+                billing.run("UPDATE invoice SET total = 1")
+
+
 def test_a_new_script_takes_the_partitions_as_they_are(site):
     site.run(f"{PARTED}; INSERT INTO loose VALUES (1, 7)")
     site.load(COUNTED)

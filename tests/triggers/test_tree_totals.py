@@ -234,7 +234,7 @@ RACES = {
 
 
 @pytest.mark.parametrize(
-    ("race", "level"), [*((race, "RC") for race in RACES), ([*RACES][0], "RR")]
+    ("race", "level"), [*((race, "RC") for race in RACES), (next(iter(RACES)), "RR")]
 )
 def test_races(site, race, level):
     site.run(TABLE.format(key=CASCADING))
