@@ -48,6 +48,15 @@ class Link:
     validated: bool = field(compare=False, default=False)
     """PostgreSQL guarantees that no committed child is without its parent."""
 
+    @property
+    def casts_exactly(self) -> bool:
+        """A child's key, cast to its parent's type, is only ever that of a parent which it matches.
+        That is not so for a timestamp under a date, while it is waiting for its foreign key."""
+        pairs = zip(self.parent_key, self.child_key, strict=True)
+        return all(
+            p.key_type == c.key_type or p.base == "numeric" or c.is_cast_to(p) for p, c in pairs
+        )
+
     def matches(self, parent: str, child: str) -> str:
         """The join condition between two aliases."""
         if not self.parent_key:

@@ -161,6 +161,11 @@ def first_hops(check: Check) -> list[Hop]:
     return [walk[0] for walk in check.reads if len(walk) == 1]
 
 
+def leads_on(check: Check, walk: Walk) -> bool:
+    """Whether an invariant reads further rows by way of those at the end of `walk`."""
+    return not check.on and (walk[-1].recursive or any(w[:-1] == walk for w in check.reads))
+
+
 def sibling_walks(check: Check) -> list[Walk]:
     """The walks by which a check comes back to rows of its own table."""
     return [walk for walk in check.reads if walk and walk[-1].table == check.table]

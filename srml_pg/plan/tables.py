@@ -59,12 +59,12 @@ class Column:
 
     def as_key(self, alias: str, key: Column) -> str:
         """The column as an operand that is compared with values of `key`, which it refers to."""
-        # The foreign key compares these in the key's type, which may lose blanks or digits.
-        lossy = self.base != key.base and (
-            "bpchar" in (self.base, key.base) or key.base == "float4"
-        )
-        sql = f"{alias}.{self.sql}::{key.key_type}" if lossy else self.of(alias)
+        sql = f"{alias}.{self.sql}::{key.key_type}" if self.is_cast_to(key) else self.of(alias)
         return sql + self.unless_collated_as(key)
+
+    def is_cast_to(self, key: Column) -> bool:
+        """A foreign key compares the two in the key's type, which may lose blanks or digits."""
+        return self.base != key.base and ("bpchar" in (self.base, key.base) or key.base == "float4")
 
     def unless_collated_as(self, key: Column) -> str:
         """A COLLATE clause, where this column's collation would otherwise decide which values of

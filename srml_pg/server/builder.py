@@ -14,6 +14,7 @@ from srml_pg.plan.binder import Binding, bind
 from srml_pg.plan.catalog import Catalog, TableName
 from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.name_resolver import located
+from srml_pg.plan.owners import turn, upstream
 from srml_pg.plan.plan import Plan, by_linked_tables
 from srml_pg.plan.privileges import by_owner, require_access
 from srml_pg.plan.quoting import literal
@@ -158,7 +159,8 @@ class Group:
             peers = Plan(linked).tables
             for warns in (False, True):
                 chosen = [c for c in linked if in_warn_mode(c, members[c.ruleset]) == warns]
-                for owner, own in by_owner(chosen).items():
+                owners = by_owner(chosen)
+                for owner, own in owners.items():
                     # Only the plan's own rule sets may decide where its triggers look for names.
                     rows = [members[name].row for name in sorted({c.ruleset for c in own})]
                     path = tuple(schema for row in rows for schema in row.search_path)
@@ -166,6 +168,9 @@ class Group:
                     require_access(plan, owner, fetch)
                     prefix = f"{_prefix(owner, prefixes)}{warns:d}"
                     form = Form("srml", prefix, "_", None, use_sql, path, peers)
+                    if len(owners) > 1 and not warns:
+                        whole = Plan(tuple(chosen))
+                        form = replace(form, upstream=upstream(plan, whole), turn=turn(plan, whole))
                     found.append(Blueprint(owner, plan, form, engine))
         valid = receipts.valid([each.receipt_name for each in found])
         for each in found:

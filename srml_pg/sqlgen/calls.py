@@ -82,7 +82,7 @@ def _ignores_order(recipe: Recipe) -> bool:
     if not result.type.float_bits:
         names |= {"sum", "avg", "stddev", "stddev_pop", "stddev_samp"}
         names |= {"variance", "var_pop", "var_samp"}
-    if result.type.labels is not None or result.base == "inet":
+    if result.type.labels is not None or result.base == '"pg_catalog"."inet"':
         names |= {"min", "max"}
     return any(routine.identity.partition("(")[0] in names for routine in recipe.routines)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from srml_pg.expressions import tree
 from srml_pg.plan.checks import BoundRule, Check, Hop, Walk
+from srml_pg.plan.cycles import only_forbids_cycles
 from srml_pg.plan.privileges import missing_indexes
 from srml_pg.sqlgen.query import Total
 from srml_pg.triggers import pairs
@@ -49,7 +50,7 @@ def _rows(hop: Hop) -> str:
 
 
 def _finding(unit: Unit, check: Check, walk: Walk) -> Iterator[Reason]:
-    for back in (hop.back for hop in reversed(walk)):
+    for back in () if only_forbids_cycles(check) else (hop.back for hop in reversed(walk)):
         if back.recursive:
             yield Reason(True, f"it is judged again on each {_relative(back)}")
         elif _leads_to_many(back) and pairs.narrows(unit, check, walk):
@@ -118,7 +119,11 @@ def _why_scanned(unit: Unit, check: Check, walk: Walk) -> tuple[str, str | None]
         return "since running totals span one link only", (
             f"Store the intermediate total in a column of {middle}, and read that."
         )
-    if not hop.link.parent_key or hop.up or not unit.locks.of(hop.link).exclusive:
+    if (
+        not hop.link.parent_key
+        or hop.up
+        or not (unit.locks.of(hop.link).exclusive and hop.link.casts_exactly)
+    ):
         return "since no running total is kept over this link", None
     return f"since it needs more than a sum, count or extreme of values in {child} alone", (
         f"If it totals values that depend on other rows, store them in a column of {child} first."

@@ -11,7 +11,7 @@ from typing import Any
 
 from srml_pg.plan.checks import BoundRule, Check, Hop, Walk
 from srml_pg.plan.locks import Lock
-from srml_pg.plan.plan import by_name, by_update, first_hops
+from srml_pg.plan.plan import by_name, by_update, first_hops, leads_on
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import costs
 from srml_pg.triggers.unit import Unit
@@ -116,7 +116,7 @@ def _events(check: Check, walks: list[Walk]) -> str:
         return "insert, update"
     columns = ", ".join(c.name for c in by_name({c for walk in walks for c in check.reads[walk]}))
     # Behind a firm foreign key a new parent has no children yet.
-    inserts = any(not (walk and walk[-1].up and walk[-1].link.firm) for walk in walks)
+    inserts = any(not (w and w[-1].up and w[-1].link.firm) or leads_on(check, w) for w in walks)
     return f"{'insert, ' * inserts}{'delete, ' * any(walks)}update of {columns}"
 
 

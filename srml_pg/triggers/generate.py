@@ -114,7 +114,8 @@ def _after_statement(unit: Unit, table: Table) -> None:
 
     function = _function_for_statements(unit, table, finished)
     for event in TRANSITIONS:
-        _on_each_level(unit, table, event, f"AFTER {event.upper()}", function, _REFERENCING[event])
+        role = event + f"_{unit.form.turn:02}" * bool(unit.form.turn)
+        _on_each_level(unit, table, role, f"AFTER {event.upper()}", function, _REFERENCING[event])
 
     def truncated(body: Body) -> None:
         after_statement.rejudge(unit, body, table)
@@ -178,6 +179,13 @@ def _watch_moves(unit: Unit, table: Table) -> None:
     )
     on = (table.schema, table.name)
     unit.objects.trigger(on, "moving", "BEFORE UPDATE", "FOR EACH ROW", f"{function}()")
+    note, write = f"Notes a key of {table.label} that a later trigger changed", moves.note_late
+    function = unit.objects.step(
+        table, "late", "() RETURNS trigger", note, partial(write, unit, table), options=AS_OWNER
+    )
+    for event, condition in moves.late_conditions(unit, table).items():
+        rest = f"FOR EACH ROW WHEN ({condition})"
+        unit.objects.trigger(on, f"late_{event}", f"AFTER {event.upper()}", rest, f"{function}()")
     take = partial(moves.take_notes, unit, table)
     function = _trigger_function(unit, table, "moved", take, AS_OWNER, ends=False)
     _on_each_level(unit, table, "moved", "AFTER UPDATE", function, _REFERENCING["update"])

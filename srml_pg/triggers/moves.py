@@ -18,6 +18,9 @@ from srml_pg.triggers.unit import Unit
 _NOTE = "'{-1}'"
 """In place of the numbers of checks."""
 
+_STAYING = "srml.staying_"
+"""With a trigger depth, the setting for the last row whose partition key was seen to stay."""
+
 
 def are_watched(unit: Unit, table: Table) -> bool:
     return table.kind == "p" and not unit.plan.warns
@@ -30,7 +33,27 @@ def key_changed(unit: Unit, table: Table, one: str, other: str) -> str:
 def note(unit: Unit, table: Table, body: Body) -> None:
     with body.when(key_changed(unit, table, "NEW", "OLD")):
         queue.add(unit, body, table, "verdict", _NOTE, patient="false")
+        body.otherwise()
+        place = "concat(OLD.tableoid, OLD.ctid)"
+        body.declare("staying", "text")
+        body.add(f"staying := set_config('{_STAYING}' || pg_trigger_depth() - 1, {place}, true);")
     body.add("RETURN NEW;")
+
+
+def note_late(unit: Unit, table: Table, body: Body) -> None:
+    queue.add(unit, body, table, "verdict", _NOTE, patient="false")
+    body.add("RETURN NULL;")
+
+
+def late_conditions(unit: Unit, table: Table) -> dict[str, str]:
+    """For each event, the WHEN of a row trigger for a key that one of the table's own triggers has
+    changed after ours. PostgreSQL evaluates it at once, before any code of the writer's can run."""
+    was_staying = (
+        f"pg_catalog.current_setting(pg_catalog.concat('{_STAYING}',"
+        " pg_catalog.pg_trigger_depth()), true) = pg_catalog.concat(OLD.tableoid, OLD.ctid)"
+    )
+    changed = key_changed(unit, table, "NEW", "OLD")
+    return {"delete": was_staying, "update": f"{changed} AND {was_staying}"}
 
 
 def take_notes(unit: Unit, table: Table, body: Body) -> None:
@@ -40,6 +63,7 @@ def take_notes(unit: Unit, table: Table, body: Body) -> None:
         f'(SELECT {listed}, row_number() OVER () AS "#place" FROM {rows} AS t)'
         for rows in (written.new, written.old)
     )
+    body.add(f"PERFORM set_config('{_STAYING}' || pg_trigger_depth() - 1, '', true);")
     with body.when("current_setting('srml.queued', true) <> ''"):
         body.add(
             f"SELECT count(*) INTO {body.declare('seen', 'int8')} FROM {new} AS r\n"

@@ -50,6 +50,10 @@ class Form:
     """More schemas in which the tables' own triggers may expect to find their objects."""
     peers: tuple[Table, ...] = ()
     """More tables, to which other plans link these. A write to one may set off corrections here."""
+    upstream: tuple[tuple[str, Table], ...] = ()
+    """A correction's id, and a table from which another owner's corrections feed it."""
+    turn: int = 0
+    """Where several owners' plans are linked, the place of this one's triggers among theirs."""
     on_shards: bool = False
     """The package `citus` will point the functions at shards."""
 

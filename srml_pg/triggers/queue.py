@@ -97,13 +97,16 @@ def correction_must_wait(unit: Unit, rules: Iterable[BoundRule]) -> str:
     foreign keys again, which fails until that statement's cascade has run.
     """
     tables: dict[str, None] = {}
+    foreign: dict[str, None] = {}
     for rule in rules:
+        foreign |= {_table_word(table): None for id, table in unit.form.upstream if id == rule.id}
         near = {rule.table, *_parents(unit, [rule.table])}
         own = (table for table in unit.plan.tables if table in near)
         tables |= {_table_word(table) + "[UD]": None for table in own}
         for source in (rule, *(each for each in unit.plan.feeding(rule) if not each.deferred)):
             tables |= {_table_word(walk[-1].table): None for walk in source.reads if walk}
-    return f"({UNDER_WAY} <> '' AND {UNDER_WAY} ~ '{_plan_word(unit)}({'|'.join(tables)})')"
+    pattern = "|".join([f"{_plan_word(unit)}({'|'.join(tables)})", *foreign])
+    return f"({UNDER_WAY} <> '' AND {UNDER_WAY} ~ '{pattern}')"
 
 
 def cascade_may_follow(unit: Unit, check: Check) -> str | None:

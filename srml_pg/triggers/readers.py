@@ -6,7 +6,8 @@ after the first has committed. Three kinds of lock see to that:
 1. A change locks each link that it crosses on its way back to the rule's own row. So two changes
    meet where their ways join, and a change meets whoever is adding rows to its way.
 2. A row that joins a way, by being inserted or by changing a key, locks the links that lead on
-   from it. A change from beyond could not see that row, but has to cross those links.
+   from it. A change from beyond could not see that row, but has to cross those links. The rules
+   that read through the row are judged after that, even if they have passed before.
 3. The rule's own row locks its other links, since there the ways join without a link in common.
    At READ COMMITTED its row lock does instead, where changes across that link take it too.
 """
@@ -19,8 +20,9 @@ from functools import partial
 from typing import Protocol
 
 from srml_pg.plan.checks import Check, Hop, Walk
+from srml_pg.plan.cycles import only_forbids_cycles
 from srml_pg.plan.locks import Lock
-from srml_pg.plan.plan import first_hops
+from srml_pg.plan.plan import first_hops, leads_on
 from srml_pg.plan.tables import Table
 from srml_pg.sqlgen.logic import pick
 from srml_pg.triggers import deltas, locks, pairs, totals, tree_totals
@@ -157,8 +159,23 @@ class Spread:
         changed = None
         if pairs.function(self._unit, check, walk):
             changed = (walk, changes.rows(check.reads[walk]))
+        lock = self._unit.locks.of(back.link)
         then = partial(self._cross, check, walk, keys, changed)
-        self._pending.append(_Request(self._unit.locks.of(back.link), wanted, True, then))
+        if only_forbids_cycles(check):
+            written = changes.keys(read, back.near, keys.type, _STAYING)
+            then = partial(self._lock_ancestors, walk[-1], written)
+        elif "insert" not in events and leads_on(check, walk):
+            # Those children may have been judged before this row locked the links beyond it.
+            new = changes.keys(read, back.near, keys.type, ["insert"])
+            wake = partial(self._cross, check, walk, new, None)
+            self._pending.append(_Request(lock, None, True, wake))
+        self._pending.append(_Request(lock, wanted, True, then))
+
+    def _lock_ancestors(self, up: Hop, keys: Keys) -> None:
+        """Locks the way up from those of `keys` that have children, and so could be on a cycle.
+        Of two writers who would close one, each then meets the other's row on that way."""
+        with_children = self._follow(up.table, up.near, keys, up.near, keys.type, found_only=True)
+        self._reached(up, self._assigned(keys.type, with_children, keys.present), change=False)
 
     def _climb(self, changes: Changes, tree: Lock, added: str, parents: Keys) -> None:
         """Locks the keys above the changed rows, and has their totals follow."""
@@ -279,16 +296,29 @@ class Spread:
         return self._assigned(keys.type, f"{closure}({keys.sql})", keys.present)
 
     def _follow(
-        self, table: Table, by: Columns, keys: Keys, own: Columns, type: KeyType, lock: bool = False
+        self,
+        table: Table,
+        by: Columns,
+        keys: Keys,
+        own: Columns,
+        type: KeyType,
+        lock: bool = False,
+        *,
+        found_only: bool = False,
     ) -> str:
         """SQL for the keys in `own` of the rows that have one of `keys` in `by`.
 
         SELECT array_agg(DISTINCT <own>) FROM <keys> JOIN <table> r ON <by> [FOR NO KEY UPDATE]
+
+        With `found_only`, `own` is `by`, and so they are those of `keys` that some row has.
         """
-        if (by, keys.type) == (own, type) and not lock:
+        if (by, keys.type) == (own, type) and not (lock or found_only):
             return keys.sql
         given = Keys("keys", keys.type)
         rows = given.rows(table, by)
+        if found_only:
+            first = f"SELECT * FROM {table.sql} AS t WHERE {type.match('t', by)} LIMIT 1"
+            rows = f"{given.source} CROSS JOIN LATERAL ({first}) AS r"
         if lock:
             order = ", ".join(f"r.{column.sql}" for column in own)
             rows = f"{given.source} JOIN {table.sql} AS r ON {keys.type.match('r', by)}"

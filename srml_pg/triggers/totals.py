@@ -256,7 +256,9 @@ class Keeper:
         """Where the caller finds the totals from the rule's own row; None if it cannot."""
         unit, query, link = self._unit, self._query, children.link
         lock, is_own = unit.locks.of(link), children.parent == query.row
-        if not lock.exclusive or (self._only_below and (link.by_value or not is_own)):
+        if not (lock.exclusive and link.casts_exactly):
+            return None
+        if self._only_below and (link.by_value or not is_own):
             return None
         if children.recursive:
             # A tree's totals count on a trigger before and after each statement, in one database.

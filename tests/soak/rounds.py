@@ -23,8 +23,8 @@ class Rounds:
             return Round("alone", [Step(0, self.writes.crowd())])
         if rng.random() < self.upheavals:
             return self._upheaval(tables)
-        makers = [self._alone, self._race, self._duel, self._ambush]
-        return rng.choices(makers, [10, 5, 3, 2])[0](tables)
+        makers = [self._alone, self._race, self._duel, self._ambush, self._straddle]
+        return rng.choices(makers, [10, 5, 3, 2, 2])[0](tables)
 
     def _statements(self, session, tables):
         rng, writes, steps = self.rng, self.writes, []
@@ -95,6 +95,14 @@ class Rounds:
             meanwhile = [Step(0, sql) for sql in self.writes.reuse(table)]
         lock = Step(0, f"LOCK {table.name} IN SHARE MODE")
         return Round("race", self._framed(0, [lock, *stopped, *meanwhile]))
+
+    def _straddle(self, tables):
+        """One statement writes two rows, and another writer commits between their triggers, if the
+        second of those has to wait for it."""
+        rng, writes, table = self.rng, self.writes, self.rng.choice(tables)
+        both = Step(1, rng.choice([writes.child_first, writes.two_at_once])(table))
+        others = [Step(0, writes.update(each)) for each in tables if each is not table]
+        return Round("race", self._framed(0, [*others, both], LEVELS[0]))
 
     def _duel(self, tables):
         """The first is held up by a pause, or by a third writer's locks, while the second runs."""

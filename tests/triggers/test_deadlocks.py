@@ -104,3 +104,20 @@ def test_the_order_of_locks_does_not_depend_on_names(site, case, invoice):
         ends = [holder.commit(), *(writer.join().sqlstate for writer in writers)]
         assert ends == [None] * 3, (hold, pair)
         assert site.violations() == [], (hold, pair)
+
+
+@pytest.mark.parametrize(
+    "check", ["not(id = ancestor::node/id)", "NEW.id NOT IN (ancestor::node/id)"]
+)
+def test_a_branch_moves_while_a_row_below_it_is_written(site, check):
+    site.run("""CREATE TABLE node (id int PRIMARY KEY, up int REFERENCES node, n int, below int);
+                CREATE INDEX ON node (up)""")
+    acyclic = rule("node", "acyclic", check=check)
+    site.load(acyclic, correct("node", "below", "sum(descendant::node/n)"))
+    add_pauses(site, "node")
+    start = "DELETE FROM node; INSERT INTO node VALUES (1, NULL), (2, 1), (3, 2), (4, 3), (5, 1)"
+    writes = "UPDATE node SET up = 5 WHERE id = 2", "UPDATE node SET n = 7 WHERE id = 4"
+    for pair in itertools.permutations(writes):
+        for place, ends in overtakings(site, start, *pair):
+            assert ends == (None, None), (pair, place)
+            assert site.value("SELECT below FROM node WHERE id = 5") == 7

@@ -88,6 +88,7 @@ RACES = {
         "UPDATE rate SET most = 50",
     ),
     "two moves close a cycle": ("folder", "not(id = ancestor::folder/id)", move(1, 5), move(4, 3)),
+    "a leaf's move closes one": ("folder", "not(id = ancestor::folder/id)", move(5, 3), move(1, 5)),
     "two moves close a cycle, seen from above": (
         "folder",
         "not(id = descendant::folder/id)",

@@ -5,6 +5,7 @@ import pytest
 
 from tests.forms import rule
 from tests.triggers.billing import TOTAL, totals
+from tests.triggers.user_triggers import trigger
 
 pytestmark = pytest.mark.parametrize("site", ["extension", "compiled18"], indirect=True)
 
@@ -103,3 +104,18 @@ def test_a_key_change_within_a_partition_spares_no_later_insert_its_stamp(site):
         INSERT INTO sold VALUES (1, 1); UPDATE sold SET id = 2;
         INSERT INTO sold VALUES (1, 1); DELETE FROM sold WHERE id = 1; DELETE FROM sold;
         INSERT INTO sold VALUES (2, 2, 1)""")
+
+
+def test_a_trigger_that_fires_after_ours_changes_the_key(site):
+    site.run(PARTITIONED + "CREATE TABLE line_3 PARTITION OF line FOR VALUES IN (3, 4)")
+    route = "IF NEW.amount > 50 THEN NEW.part := NEW.part + 1; END IF; RETURN NEW"
+    trigger(site, "~~route", "BEFORE UPDATE", "line", route)
+    site.load(TOTAL)
+    site.run("INSERT INTO line VALUES (1, 1, 1, 10), (2, 3, 1, 10)")
+    merge = "MERGE INTO line USING (SELECT) s ON {} WHEN MATCHED THEN UPDATE SET amount = 60"
+    for rows in ("id = 1", "true"):  # The second row stays in its partition, and must not cover.
+        with pytest.raises(psycopg.errors.FeatureNotSupported):
+            site.run(merge.format(rows))
+    site.run(f"{merge.format('id = 2')}; UPDATE line SET amount = 70 WHERE id = 1")
+    site.run("UPDATE line SET amount = 5 WHERE id = 2; DELETE FROM line WHERE id = 2")
+    assert totals(site) == [70]

@@ -137,3 +137,11 @@ def test_a_script_cannot_keep_an_order_with_ties(site, one):
     site.run(KEYLESS)
     with pytest.raises(RuleSetError, match="key"):
         compile_script(site.conn, "rules", read_definition(rule_file(_key("pos"), one)))
+
+
+def test_the_greatest_address_needs_no_order(site):
+    site.run("""CREATE TABLE host (id int PRIMARY KEY, top inet); INSERT INTO host VALUES (1);
+                CREATE TABLE address (host_id int REFERENCES host, a inet)""")
+    site.load(rule("host", "top", target="top", value="max(address/a)", mode="correct"))
+    site.run("INSERT INTO address VALUES (1, '10.0.0.10'), (1, '10.0.0.9')")
+    assert site.value("SELECT host(top) FROM host") == "10.0.0.10"
