@@ -153,6 +153,21 @@ $$;
 COMMENT ON FUNCTION srml._finish IS
     'Raises the violations, if any. Then fires the queues whose statements have ended, corrections first';
 
+CREATE OR REPLACE FUNCTION srml._is_being_restored(relation regclass) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    -- IMMUTABLE, so that a trigger's WHEN asks once for each statement. Anyone can take the name.
+    IF current_setting('application_name') <> 'pg_restore' THEN
+        RETURN false;
+    END IF;
+    -- It truncates a partition that it has created, in the transaction that loads it.
+    RETURN pg_has_role(session_user, (SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE') AND EXISTS (
+        SELECT FROM pg_class WHERE xmin = pg_current_xact_id_if_assigned()::xid AND pg_partition_root(oid) = relation);
+END
+$$;
+COMMENT ON FUNCTION srml._is_being_restored IS 'Whether a parallel pg_restore by its owner is loading a partition of this table';
+
 CREATE OR REPLACE FUNCTION srml._is_suspended(relation regclass) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
 AS $$

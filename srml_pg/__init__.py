@@ -7,7 +7,7 @@ first use.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.1"
+__version__ = "0.2.2"
 __all__ = ["RuleSet", "RuleSetError", "Violation", "install", "load", "try_write", "violations_of"]
 
 if TYPE_CHECKING:

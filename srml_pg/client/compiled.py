@@ -212,7 +212,7 @@ def _add_runtime(unit: Unit) -> None:
         create, note = wrapped(head) + dollar_quoted(body, "$$"), note.replace("''", "'")
         helpers[name] = Generated("FUNCTION", form.helpers + name, create, note, "public", body)
     used = {"refuse", "suspend", "resume"} if any(c.on for c in unit.plan.checks) else {"refuse"}
-    callers = [made.create for made in objects.generated] + [t.call for t in objects.triggers]
+    callers = [made.create for made in objects.generated] + [t.create for t in objects.triggers]
     for _ in helpers:
         text = "".join([*callers, *(helpers[name].create for name in used)])
         used |= {name for name in helpers if form.helper(name) in text}

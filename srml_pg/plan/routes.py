@@ -11,6 +11,8 @@ from srml_pg.plan.name_matching import matching
 from srml_pg.plan.name_resolver import Mapping
 from srml_pg.plan.tables import Column, Table
 
+_UNHASHABLE = {"money", "bit", "varbit", "tsvector", "tsquery"}
+
 
 def move(to: Column | Hop) -> Step:
     if isinstance(to, Column):
@@ -58,6 +60,12 @@ def _loops(mapping: Mapping, table: Table, up: bool) -> list[Hop]:
 
 
 def _repeated(hop: Hop, *, or_self: bool) -> Step:
+    for column in (*hop.near, *hop.far):
+        if column.base.replace('"', "").removeprefix("pg_catalog.") in _UNHASHABLE:
+            raise RuleSetError(
+                f"{hop.table.label} cannot be followed to any depth by {column.name}, since"
+                " PostgreSQL's recursive queries cannot hash its type"
+            )
     axis = ("ancestor" if hop.up else "descendant") + "-or-self" * or_self
     return Step(axis, replace(hop, recursive=True))
 

@@ -47,7 +47,9 @@ def add_trigger(unit: Unit, table: Table) -> None:
             outermost = "FOR EACH ROW WHEN (pg_catalog.pg_trigger_depth() = 0)"
             unit.objects.trigger(on, "before_update", "BEFORE UPDATE", outermost, f"{function}()")
             timing = "BEFORE INSERT"
-        unit.objects.trigger(on, "before", timing, "FOR EACH ROW", f"{function}()")
+        unit.objects.trigger(
+            on, "before", timing, unit.objects.for_each_row(table), f"{function}()"
+        )
 
 
 def _referred(rule: BoundRule) -> set[Column]:

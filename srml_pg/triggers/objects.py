@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from srml_pg.plan.quoting import dollar_quoted, identifier
+from srml_pg.plan.quoting import dollar_quoted, identifier, literal, regclass
 from srml_pg.plan.tables import Table
 from srml_pg.triggers.plpgsql import Body, unquoted, wrapped
 
@@ -223,6 +223,14 @@ class Objects:
             write(body := Body())
             self.function(name, signature, options, body.text(), comment, access)
         return self.form.qualified(name)
+
+    def for_each_row(self, table: Table) -> str:
+        """For a trigger on insert. A parallel restore creates a partitioned table's row triggers
+        without waiting for its partitions' rows, which must be loaded as they were dumped."""
+        if table.kind != "p":
+            return "FOR EACH ROW"
+        own = literal(regclass(table.schema, table.name))
+        return f"FOR EACH ROW WHEN (NOT {self.form.helper('is_being_restored')}({own}))"
 
     def trigger(
         self, on: tuple[str, str], role: str, timing: str, rest: str, call: str, first: bool = False

@@ -2,8 +2,8 @@
 
 A ledger lists the partitions whose rows have all come through the triggers. A later partition
 enters it with its first row. PostgreSQL copies our row trigger to a partition each time that it is
-attached, so the ledger knows an attachment by the OID of that copy. A restore changes all OIDs,
-and so an entry counts only beside the OID that the trigger's function had.
+attached, so the ledger knows an attachment by the OID of that copy. A restore changes OIDs, and so
+an entry counts only beside its `script`: the cluster, and the OID of the trigger's function.
 """
 
 from __future__ import annotations
@@ -35,21 +35,21 @@ _CHECKS = """
     IF '{all}' = ANY (needs) AND EXISTS (
       SELECT part FROM {ledger} WHERE relation = t EXCEPT SELECT relid FROM pg_partition_tree(t))
     THEN lost := coalesce(lost, '{all}'); END IF;
-    FOR leaf IN SELECT relid FROM pg_partition_tree(t) WHERE isleaf AND relid NOT IN (SELECT part FROM {ledger})
+    FOR leaf IN SELECT relid FROM pg_partition_tree(t) WHERE isleaf AND (t, relid) NOT IN (SELECT relation, part FROM {ledger})
       AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relid AND tgenabled = 'D' AND tgfoid = {adopt})
     LOOP
       stale := stale OR NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = leaf);
       CONTINUE WHEN lost IS NOT NULL OR pg_relation_size(leaf) = 0;
-      EXECUTE format('SELECT $2 WHERE $1 NOT IN (SELECT part FROM %s) AND EXISTS (SELECT FROM %s WHERE tableoid = $1)',
+      EXECUTE format('SELECT $2 WHERE ($3, $1) NOT IN (SELECT relation, part FROM %s) AND EXISTS (SELECT FROM %s WHERE tableoid = $1)',
         {ledger_name}::regclass, CASE WHEN has_table_privilege(leaf, 'SELECT') THEN leaf ELSE t END)
-      INTO lost USING leaf, format('no partition that came with rows, as %s did', leaf);
+      INTO lost USING leaf, format('no partition that came with rows, as %s did', leaf), t;
     END LOOP;
     lost := coalesce(lost, (SELECT format('no partition that was detached and attached again, as %s was', part)
-      FROM {ledger} JOIN pg_trigger g ON (tgrelid, tgfoid) = (part, script)
-      WHERE relation = t AND script = {adopt} AND g.oid <> attachment LIMIT 1));
+      FROM {ledger} JOIN pg_trigger g ON (tgrelid, tgfoid) = (part, {adopt})
+      WHERE relation = t AND pg_partition_root(part) = t AND script = {script} AND g.oid <> attachment LIMIT 1));
     IF has_table_privilege({ledger_name}, 'INSERT') AND current_setting('transaction_read_only') = 'off' THEN
-      {entry} AND tgrelid IN (
-        SELECT part FROM {ledger} WHERE relation = t EXCEPT SELECT part FROM {ledger} WHERE script = {adopt});
+      {entry} AND pg_partition_root(tgrelid) = t AND tgrelid IN (
+        SELECT part FROM {ledger} WHERE relation = t EXCEPT SELECT part FROM {ledger} WHERE script = {script});
     END IF;
   END IF;
   IF stale OR lost IS NOT NULL THEN DISCARD PLANS; END IF;"""  # noqa: E501
@@ -60,13 +60,14 @@ def add_ledger(unit: Unit) -> str:
     objects, ledger = unit.objects, unit.form.helper("partitions")
     # It has no unique key, so that two first writers do not wait for each other.
     create = (
-        f"CREATE TABLE {ledger} (relation regclass, part regclass, script oid, attachment oid);\n"
+        f"CREATE TABLE {ledger} (relation regclass, part regclass, script text, attachment oid);\n"
         f"CREATE INDEX ON {ledger} (part)"
     )
     name = unit.form.helpers + "partitions"
     objects.add(Generated("TABLE", name, create, "The partitions that are known"))
     body = Body()
-    with body.when(f"NOT EXISTS (SELECT FROM {ledger} AS known WHERE known.part = TG_RELID)"):
+    known = "(known.part, known.relation) = (TG_RELID, to_regclass(TG_ARGV[0]))"
+    with body.when(f"NOT EXISTS (SELECT FROM {ledger} AS known WHERE {known})"):
         unchanged = literal(unit.form.helper("unchanged"))
         body.add(f"EXECUTE format('SELECT %s(%L)', {unchanged}, TG_ARGV[0]);")
         body.add(f"{_entry(unit, 'TG_ARGV[0]::regclass')} AND tgrelid = TG_RELID;")
@@ -83,6 +84,7 @@ def add_ledger(unit: Unit) -> str:
         ledger=ledger,
         ledger_name=literal(regclass(unit.form.schema, name)),
         adopt=_adopt(unit),
+        script=_script(unit),
         entry=_entry(unit, "t"),
     )
 
@@ -100,7 +102,7 @@ def on_later_partitions(
     """A row trigger, which PostgreSQL copies to each new partition, and which is switched off on
     those that the script knows."""
     on = (table.schema, table.name)
-    trigger = objects.trigger(on, role, timing, "FOR EACH ROW", call, first)
+    trigger = objects.trigger(on, role, timing, objects.for_each_row(table), call, first)
     for schema, leaf, kind in table.partitions:
         if kind == "r":
             copy = replace(trigger, schema=schema, table=leaf, enabled=False)
@@ -130,9 +132,9 @@ def second_look(unit: Unit, tables: Sequence[Table]) -> list[str]:
         )
 
     def run(body: Body) -> None:
-        attached = f"{tree} JOIN pg_inherits AS i ON i.inhrelid = p.relid"
+        attached = f"{tree} LEFT JOIN pg_inherits AS i ON i.inhrelid = p.relid"
         body.declare(
-            "shape", f"text := md5(ARRAY(SELECT (i.inhrelid, i.xmin::text) FROM {attached})::text)"
+            "shape", f"text := md5(ARRAY(SELECT (p.relid, i.xmin::text) FROM {attached})::text)"
         )
         with body.when(f"shape IS DISTINCT FROM current_setting({seen}, true)"):
             body.add(
@@ -178,9 +180,14 @@ def _adopt(unit: Unit) -> str:
     return literal(regclass(unit.form.schema, unit.form.helpers + "adopt")) + "::regproc"
 
 
+def _script(unit: Unit) -> str:
+    return f"(SELECT concat(system_identifier, ' ', {_adopt(unit)}::oid) FROM pg_control_system())"
+
+
 def _entry(unit: Unit, relation: str) -> str:
     """The start of an INSERT for partitions of `relation`, which the caller picks by `tgrelid`."""
     return (
-        f"INSERT INTO {unit.form.helper('partitions')} SELECT {relation}, tgrelid, tgfoid, oid\n"
+        f"INSERT INTO {unit.form.helper('partitions')} SELECT {relation}, tgrelid,\n"
+        f"      {_script(unit)}, oid\n"
         f"      FROM pg_trigger WHERE tgfoid = {_adopt(unit)}"
     )

@@ -15,11 +15,16 @@ from srml_pg.plan.locks import Lock
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import deltas, totals
 from srml_pg.triggers.keys import Keys, has_key, union
-from srml_pg.triggers.objects import SAFE_PATH
+from srml_pg.triggers.locks import OLD_SNAPSHOT
+from srml_pg.triggers.objects import BY_INDEX, SAFE_PATH, digest
 from srml_pg.triggers.plpgsql import Body
 from srml_pg.triggers.unit import Unit, once
 
 _OURS = "pg_current_xact_id()"
+
+_MANY = 50
+"""After this many statements a transaction keeps its row of the count, and finds it by its place.
+Each row that it deleted would lie in the way of all its later statements."""
 
 
 def trees_of(unit: Unit, table: Table) -> list[Lock]:
@@ -28,9 +33,10 @@ def trees_of(unit: Unit, table: Table) -> list[Lock]:
 
 def add_trigger(unit: Unit, tree: Lock) -> None:
     def write(body: Body) -> None:
-        body.add(f"{_count(unit, tree, 1)};\nRETURN NULL;")
+        _count(unit, body, tree, 1)
+        body.add("RETURN NULL;")
 
-    table, options = tree.table, ["SECURITY DEFINER", SAFE_PATH]
+    table, options = tree.table, ["SECURITY DEFINER", SAFE_PATH, BY_INDEX]
     note, counts = f"Counts a statement on {table.label}", _statements(unit, tree)
     function = unit.objects.step(
         table, "count", "() RETURNS trigger", note, write, counts, options=options
@@ -60,7 +66,7 @@ def carry(unit: Unit, tree: Lock, above: Keys, added: str, relinked: Keys) -> st
 
 @once
 def _statements(unit: Unit, tree: Lock) -> str:
-    """It has a row only while a statement is under way, and so none is ever committed."""
+    """A row for each transaction that has a statement under way, or has had `_MANY`."""
     key = unit.key_type(tree.table, tree.key).sql
     columns = f"writer xid8 PRIMARY KEY, under_way int4, reached {key}[]"
     name = unit.objects.name(tree.table, "statements", totals.lock_table(unit, tree), columns)
@@ -68,19 +74,61 @@ def _statements(unit: Unit, tree: Lock) -> str:
     return unit.objects.table(name, columns, note)
 
 
-def _count(unit: Unit, tree: Lock, step: int) -> str:
-    """An upsert takes no predicate lock, so SERIALIZABLE writers of other trees are not upset."""
-    return (
-        f"INSERT INTO {_statements(unit, tree)} AS s VALUES ({_OURS}, {step})\n"
-        "ON CONFLICT (writer) DO UPDATE SET under_way = s.under_way + excluded.under_way"
+def _count(unit: Unit, body: Body, tree: Lock, step: int) -> None:
+    """Leaves the number of statements in `others`, and the keys that they reached in `earlier`.
+
+    Neither query takes a predicate lock, which would upset SERIALIZABLE writers of other trees.
+    """
+    rows, setting = _statements(unit, tree), _setting(unit, tree, "at")
+    body.declare("earlier", f"{unit.key_type(tree.table, tree.key).sql}[]")
+    returning = (
+        f"RETURNING set_config({setting}, s.ctid::text, true), s.under_way, s.reached"
+        f" INTO {body.declare('place', 'text')}, {body.declare('others', 'int4')}, earlier;"
     )
+    added = f"SET under_way = s.under_way + {step}"
+    body.add(
+        f"UPDATE {rows} AS s {added}\n"
+        f"WHERE s.ctid = nullif(current_setting({setting}, true), '')::tid"
+        f" AND (s.writer = {_OURS}) IS TRUE\n{returning}"
+    )
+    with body.when("NOT FOUND"):
+        body.add(
+            f"INSERT INTO {rows} AS s VALUES ({_OURS}, {step})"
+            f" ON CONFLICT (writer) DO UPDATE {added}\n{returning}"
+        )
+
+
+def _leave_count(unit: Unit, body: Body, tree: Lock) -> None:
+    """Leaves `keys` for the statements that are still under way. The last one clears up."""
+    rows, ended = _statements(unit, tree), _setting(unit, tree, "ended")
+    counted = f"(coalesce(nullif(current_setting({ended}, true), '')::int8, 0) + 1)::text"
+    body.declare("ended", f"int8 := set_config({ended}, {counted}, true)")
+    with body.when(f"others <= 0 AND ended < {_MANY}"):
+        body.add(f"DELETE FROM {rows} AS s WHERE s.ctid = place::tid;")
+        body.add(f"place := set_config({_setting(unit, tree, 'at')}, '', true);")
+        body.otherwise(
+            "CASE WHEN others > 0 THEN keys IS NOT NULL ELSE others < 0 OR earlier IS NOT NULL END"
+        )
+        body.add(
+            f"UPDATE {rows} AS s SET under_way = greatest(others, 0),"
+            " reached = CASE WHEN others > 0 THEN keys END\nWHERE s.ctid = place::tid"
+            f" RETURNING set_config({_setting(unit, tree, 'at')}, s.ctid::text, true) INTO place;"
+        )
+    with body.when(f"ended = {_MANY} AND NOT {OLD_SNAPSHOT}"):
+        body.comment("Removes the rows that earlier long transactions have left.")
+        left = f"SELECT o.ctid FROM {rows} AS o WHERE o.writer <> {_OURS} FOR UPDATE SKIP LOCKED"
+        body.add(f"DELETE FROM {rows} AS s WHERE s.ctid = ANY (ARRAY({left}));")
+
+
+def _setting(unit: Unit, tree: Lock, name: str) -> str:
+    """A setting that only saves time."""
+    return f"'srml.{name}_{digest(_statements(unit, tree), length=6)}'"
 
 
 def _carry(unit: Unit, tree: Lock, keys: Keys, body: Body) -> None:
     type, kept = keys.type, totals.lock_table(unit, tree)
-    earlier, relinked = Keys(body.declare("earlier", f"{type.sql}[]"), type), Keys("relinked", type)
-    into = f"{body.declare('place', 'tid')}, {body.declare('others', 'int4')}, earlier"
-    body.add(f"{_count(unit, tree, -1)}\nRETURNING s.ctid, s.under_way, s.reached INTO {into};")
+    earlier, relinked = Keys("earlier", type), Keys("relinked", type)
+    _count(unit, body, tree, -1)
     with body.when(keys.present):
         with body.when(f"others >= 0 AND earlier IS NULL AND {_is_plain(tree, keys, relinked)}"):
             _add_moved_branch(unit, body, tree, relinked)
@@ -92,10 +140,7 @@ def _carry(unit: Unit, tree: Lock, keys: Keys, body: Body) -> None:
                 f" ({', '.join(type.names)}) DO UPDATE SET writer = {_OURS}, totals = NULL;"
             )
         deltas.complete(unit, body, tree, keys)
-    with body.when("others <= 0"):
-        body.add(f"DELETE FROM {_statements(unit, tree)} AS s WHERE s.ctid = place;")
-        body.otherwise(keys.present)
-        body.add(f"UPDATE {_statements(unit, tree)} AS s SET reached = keys WHERE s.ctid = place;")
+    _leave_count(unit, body, tree)
     with body.when("keys || relinked IS NOT NULL"):
         row = f"SELECT FROM {tree.table.sql} AS t WHERE {type.match('t', tree.key, 'm')}"
         touched = Keys("keys || relinked", type).lock_rows("USING")
@@ -143,7 +188,14 @@ def _add_deltas(unit: Unit, body: Body, tree: Lock) -> None:
     key = ", ".join(f"d.{name}" for name in type.names)
     names = ", ".join(type.names)
     fields = [f"d.{name}" for name in totals.field_names(unit, tree)]
-    climbed = ", ".join([*type.parts("r", link.child_key), *fields, "d.ordinality"])
+    # Both halves of a recursive query must have the same collations.
+    parts = [
+        part + ' COLLATE "default"' * bool(own.collation and not theirs.collation)
+        for part, own, theirs in zip(
+            type.parts("r", link.child_key), link.child_key, tree.key, strict=True
+        )
+    ]
+    climbed = ", ".join([*parts, *fields, "d.ordinality"])
     delta = f"ROW({key}, {totals.combined(unit, tree, 'd')})::{totals.type_of(unit, tree)}"
     sound = "m.version IS NOT NULL"
     if agrees := deltas.stored_agreement(unit, tree):

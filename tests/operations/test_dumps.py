@@ -7,7 +7,7 @@ import pytest
 
 from srml_pg.client.resources import PACKAGE
 from tests.client.shop import address, dump, psql, value
-from tests.forms import site_for
+from tests.forms import rule, site_for
 from tests.operations.clusters import (
     FORMS,
     ROWS,
@@ -105,3 +105,27 @@ def test_a_compiled_script_with_a_partition_that_came_later(new_db, pg_bin, step
         target.execute(ROWS)
     target.execute("INSERT INTO line VALUES (0, 1, 5), (99, 1, 5)")
     assert value(target, "SELECT total FROM invoice") == 60
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_parallel_restore_loads_partitions_as_they_were(form, request, new_db, pg_bin, tmp_path):
+    """It creates the row triggers of a partitioned table while the partitions are being loaded."""
+    target, site, archive = new_db(), site_for(form, request), tmp_path / "dump"
+    site.run("""CREATE TABLE good (id int PRIMARY KEY, price int); INSERT INTO good VALUES (1, 5);
+        CREATE TABLE sale (id int PRIMARY KEY, good_id int REFERENCES good, price int)
+        PARTITION BY HASH (id)""")
+    for n in range(4):
+        site.run(
+            f"CREATE TABLE sale_{n} PARTITION OF sale FOR VALUES WITH (MODULUS 4, REMAINDER {n})"
+        )
+    site.load(rule("sale", "price", target="price", value="../price", mode="correct", on="insert"))
+    site.run("INSERT INTO sale SELECT generate_series(1, 20), 1; UPDATE good SET price = 6")
+    subprocess.run([pg_bin / "pg_dump", "-Fc", "-f", archive, address(site.admin)], check=True)
+    subprocess.run([pg_bin / "pg_restore", "-j3", "-d", address(target), archive], check=True)
+    assert target.execute("SELECT count(*), sum(price) FROM sale").fetchone() == (20, 100)
+
+    site.admin.execute("CREATE ROLE clerk LOGIN; GRANT INSERT, TRUNCATE ON sale TO clerk")
+    for user, first in (("clerk", "TRUNCATE sale;"), ("owner", "")):
+        pretender = site.connect(user, application_name="pg_restore")
+        pretender.execute(f"{first} INSERT INTO sale VALUES ({len(first)} + 50, 1, 0)")
+    assert site.rows("SELECT price FROM sale") == [(6,), (6,)]

@@ -2,7 +2,7 @@
 
 from tests.soak.schemas import CROWD
 from tests.soak.script import IMMEDIATE, PAUSE_AFTER_ROW, RELOAD, RESUME, Round, Step
-from tests.soak.writes import Writes
+from tests.soak.writes import BESIDE, NESTED, Writes
 
 LEVELS = ["READ COMMITTED"] * 4 + ["REPEATABLE READ"] * 2 + ["SERIALIZABLE"]
 
@@ -99,10 +99,11 @@ class Rounds:
     def _straddle(self, tables):
         """One statement writes two rows, and another writer commits between their triggers, if the
         second of those has to wait for it."""
-        rng, writes, table = self.rng, self.writes, self.rng.choice(tables)
-        both = Step(1, rng.choice([writes.child_first, writes.two_at_once])(table))
-        others = [Step(0, writes.update(each)) for each in tables if each is not table]
-        return Round("race", self._framed(0, [*others, both], LEVELS[0]))
+        rng, writes, table = self.rng, self.writes, self.rng.choice([tables[0], *tables])
+        make = rng.choice([writes.child_first, writes.two_at_once])
+        both = Step(1, make(table, rng.choice([BESIDE, NESTED, NESTED])))
+        other = Step(0, writes.update_all(rng.choice([tables[-1], *tables])))
+        return Round("race", self._framed(0, [other, both], LEVELS[0]))
 
     def _duel(self, tables):
         """The first is held up by a pause, or by a third writer's locks, while the second runs."""

@@ -29,6 +29,7 @@ BEGIN
         PERFORM pg_advisory_unlock_shared({GATE}, pg_backend_pid());
     END IF;
 END$$;
+CREATE FUNCTION soak.run(sql text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE sql; END';
 CREATE FUNCTION soak.pause_here() RETURNS trigger LANGUAGE plpgsql
     AS $$BEGIN PERFORM soak.pause(); RETURN coalesce(NEW, OLD); END$$"""
 

@@ -24,7 +24,7 @@ def test_it_finds_the_first_releases_race_over_a_reused_key(released):  # noqa: 
     """There a correction could land on a row that had taken the key of the one it was meant for."""
     features = frozenset(FEATURES) - {"ancestors", "reloads", "rewrites", "stamps", "values"}
     options = Options(2000, ("compiled",), features, released.directory, 0, "broken data")
-    (report,) = run([2], 1, options).reports
+    (report,) = run([5], 1, options).reports
     script = Script.from_json(report.script.to_json())
     assert any(step.sql.startswith("LOCK") for step in script.rounds[-1].steps)
     with Product(released.directory) as product:

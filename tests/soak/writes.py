@@ -3,6 +3,10 @@
 from tests.soak.schemas import CROWD
 from tests.soak.script import literal, values
 
+BESIDE = "WITH w AS ({}) {}"
+NESTED = "WITH w AS ({} RETURNING 1) SELECT soak.run($${}$$) FROM w"
+"""The second write sees the first, and its triggers fire before those of the first."""
+
 
 class Writes:
     """A maker takes a table and returns SQL."""
@@ -127,6 +131,9 @@ class Writes:
     def update_many(self, table):
         return f"UPDATE {table.name} r SET {self._assignments(table, 2)} WHERE {self._some(table)}"
 
+    def update_all(self, table):
+        return f"UPDATE {table.name} r SET v = (r.v + 1) % 10 WHERE id < {CROWD[8]}"
+
     def delete(self, table, id=None):
         return f"DELETE FROM {table.name} WHERE id = {id or self.old_id(table)}"
 
@@ -160,13 +167,13 @@ class Writes:
             f" WHEN NOT MATCHED AND s.id = {new} THEN INSERT ({names}) VALUES {values(row)}"
         )
 
-    def two_at_once(self, table):
+    def two_at_once(self, table, shape=BESIDE):
         near = [link.parent for link in table.ups if not link.stamped]
         near += [link.child for link in table.downs if not link.stamped]
         other = self.rng.choice([table, *near])
-        return f"WITH w AS ({self.single_row(other)}) {self.single_row(table)}"
+        return shape.format(self.single_row(other), self.single_row(table))
 
-    def child_first(self, table):
+    def child_first(self, table, shape=BESIDE):
         """PostgreSQL runs the main statement before a WITH that it does not read."""
         links = [link for link in table.ups if not link.stamped]
         if not links:
@@ -174,4 +181,4 @@ class Writes:
         link = self.rng.choice(links)
         ids = self.new_ids(link.parent, 1)
         child = self.insert(table, self.new_ids(table, 1), **{link.column: ids[0]})
-        return f"WITH w AS ({self.insert(link.parent, ids)} ON CONFLICT DO NOTHING) {child}"
+        return shape.format(f"{self.insert(link.parent, ids)} ON CONFLICT DO NOTHING", child)

@@ -23,6 +23,8 @@ CREATE TABLE b_1 PARTITION OF b FOR VALUES IN (1);
 CREATE TABLE b_more PARTITION OF b FOR VALUES IN (5, 6) PARTITION BY LIST (k);
 CREATE TABLE loose (LIKE b);
 INSERT INTO a VALUES (1, 0)"""
+DECLARED = """<database><references>
+<reference root="a" child="b" root_key="id" child_key="a_id"/></references></database>"""
 COUNTED = rule("a", "counted", target="n", value="count(b)", mode="correct")
 
 
@@ -192,8 +194,8 @@ def test_a_partition_that_is_detached_and_comes_back(site, k, restored):
     site.run(f"{PARTED}; UPDATE a SET n = 9; ALTER TABLE b ADD PRIMARY KEY (a_id, k)")
     site.load(capped)
     site.run(f"{LATER}; INSERT INTO b VALUES (1, 1), (1, 2)")
-    if restored:  # All OIDs are new then.
-        site.run("UPDATE srml_rules_partitions SET script = 1, attachment = 2")
+    if restored:  # In another cluster, the function may by chance have the OID that it had.
+        site.run("UPDATE srml_rules_partitions SET script = 1 || script, attachment = 2")
         site.connect().execute("UPDATE a SET n = 8")
     site.run(f"ALTER TABLE b DETACH PARTITION b_{k}; DELETE FROM b; UPDATE a SET n = 0")
     site.run(f"ALTER TABLE b ATTACH PARTITION b_{k} FOR VALUES IN ({k})")
@@ -221,12 +223,37 @@ def test_changes_below_a_later_partition(site, change, cause):
     assert problems(site, COUNTED)
 
 
+def test_a_partition_moves_to_another_table_of_the_rule_set(site):
+    site.run("""CREATE TABLE live (k int, v int) PARTITION BY LIST (k);
+        CREATE TABLE archive (LIKE live) PARTITION BY LIST (k);
+        CREATE TABLE one PARTITION OF live FOR VALUES IN (1);
+        CREATE TABLE two PARTITION OF live FOR VALUES IN (2); INSERT INTO live VALUES (1, 500)""")
+    site.load(rule("live", "positive", check="v > 0"), rule("archive", "small", check="v < 10"))
+    site.run(
+        "ALTER TABLE live DETACH PARTITION one; ALTER TABLE archive ATTACH PARTITION one DEFAULT"
+    )
+    assert_stopped(site, "INSERT INTO archive VALUES (1, 1)", "small", "as public.one did")
+    site.run("INSERT INTO live VALUES (2, 1)")
+
+
+def test_an_old_snapshot_and_a_change_below_a_later_partition(site):
+    site.run(
+        f"{PARTED}; INSERT INTO loose VALUES (1, 7); ALTER TABLE b DROP CONSTRAINT b_a_id_fkey"
+    )
+    site.load(DECLARED, COUNTED)
+    site.run("CREATE TABLE b_7 PARTITION OF b FOR VALUES IN (7, 8) PARTITION BY LIST (k)")
+    site.run("INSERT INTO b VALUES (1, 1)")
+    site.run(f"BEGIN ISOLATION LEVEL REPEATABLE READ; {site.first_query}")
+    site.connect().execute("ALTER TABLE b_7 ATTACH PARTITION loose DEFAULT")
+    with raises("40001"):
+        site.run("INSERT INTO b VALUES (1, 1)")
+
+
 def test_a_partition_that_is_attached_while_a_writer_plans(site):
     site.run(f"{PARTED}; CREATE TABLE c (a_id int REFERENCES a); INSERT INTO loose VALUES (1, 7)")
     site.run("ALTER TABLE b DROP CONSTRAINT b_a_id_fkey")  # Or ATTACH would wait for the writer.
-    reference = '<reference root="a" child="b" root_key="id" child_key="a_id"/>'
     both = rule("a", "counted", check="count(b) + count(c) <= n")
-    site.load(f"<database><references>{reference}</references></database>", both)
+    site.load(DECLARED, both)
     writer, watcher = Desk(site.connect()), Desk(site.connect())
     with site.conn.transaction():  # The writer has looked at b when it comes to wait for c.
         site.run("LOCK c")

@@ -6,6 +6,7 @@ from contextlib import suppress
 import psycopg
 import pytest
 
+from srml_pg.errors import RuleSetError
 from tests.forms import rule
 from tests.triggers.pauses import add_pauses, overtakings
 from tests.triggers.user_triggers import trigger
@@ -298,3 +299,38 @@ def test_a_key_of_two_columns_and_two_trees_in_one_table(site):
         ("b", 38, 38),
     ]
     assert site.violations() == []
+
+
+def test_a_link_column_with_a_collation_of_its_own(site):
+    site.run('CREATE TABLE t (id text PRIMARY KEY, up text COLLATE "C" REFERENCES t, n int)')
+    site.load(rule("t", "n", target="n", value="count(descendant::t)", mode="correct"))
+    site.run("INSERT INTO t VALUES ('a'); INSERT INTO t VALUES ('b', 'a'), ('c', 'a')")
+    assert site.value("SELECT n FROM t WHERE id = 'a'") == 2
+
+
+@pytest.mark.parametrize("type", ["money", "bit(3)"])
+def test_a_key_that_no_recursive_query_can_follow(site, type):
+    site.run(f"CREATE TABLE t (id {type} PRIMARY KEY, up {type} REFERENCES t)")
+    with pytest.raises((RuleSetError, psycopg.Error), match="cannot hash its type"):
+        site.load(rule("t", "few", check="count(descendant::t) < 9"))
+
+
+@pytest.mark.parametrize("site", ["extension", "compiled18"], indirect=True)
+def test_a_long_transaction_keeps_one_row_of_its_count(site):
+    site.run(FUNCTIONS)
+    fill(site)
+    counts = site.value(
+        "SELECT oid::regclass::text FROM pg_class WHERE relname ~ '_statements' AND relkind = 'r'"
+    )
+    many = "DO $$BEGIN FOR i IN 1..100 LOOP UPDATE part SET note = i WHERE id = 2; END LOOP; END$$"
+    for query in ("a parent is pruned before its child's trigger", "an upsert"):
+        with site.conn.transaction():
+            site.run(many)
+            inserted = site.value(f"SELECT pg_stat_get_xact_tuples_inserted('{counts}'::regclass)")
+            site.run(f"{many}; {WRITES[query]}; {add(6, 12)}; {drop(6)}")
+            assert (
+                site.value(f"SELECT pg_stat_get_xact_tuples_inserted('{counts}'::regclass)")
+                == inserted
+            )
+        assert is_right(site)
+    assert site.admin.execute(f"SELECT under_way, reached FROM {counts}").fetchall() == [(0, None)]
