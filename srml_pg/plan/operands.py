@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from srml_pg.engine.kinds import Kind
+from srml_pg.errors import RuleSetError
 from srml_pg.expressions import tree
 from srml_pg.expressions.tree import Expr
 from srml_pg.plan.catalog import of_type
@@ -69,6 +70,8 @@ def collated_like(type: Column, operands: Sequence[Operand]) -> Column:
     types = [operand.type for operand in operands if operand.type and operand.collated]
     if not types:
         return type
+    if len({each.collation for each in types if each.explicit}) > 1:
+        raise RuleSetError("two different collations are named with COLLATE", hint="Name one.")
     chosen = max(types, key=lambda each: each.explicit)
     return replace(type, collation=chosen.collation, collated=True, explicit=chosen.explicit)
 

@@ -194,7 +194,15 @@ def goes_on_from_target(rule: BoundRule) -> bool:
                 return column == rule.target
         return isinstance(expr, tree.Target) or any(map(reads, tree.operands(expr)))
 
-    return any(reads(instance.expr) for instance in rule.rule.instances)
+    def comes_back(expr: tree.Expr) -> bool:
+        """A predicate on other rows can still name the rule's own."""
+        match expr:
+            case tree.Path(tree.Call("current"), step):
+                return reads(step)
+        return isinstance(expr, tree.Target)
+
+    exprs = [instance.expr for instance in rule.rule.instances]
+    return any(reads(expr) or any(map(comes_back, tree.walk(expr))) for expr in exprs)
 
 
 def rereads_target(rule: BoundRule) -> bool:

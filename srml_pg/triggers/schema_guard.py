@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from srml_pg.plan.catalog import Fetch
+from srml_pg.plan.checks import Check
 from srml_pg.plan.plan import Plan, by_linked_tables, by_name
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Column, Table
@@ -201,20 +202,25 @@ def add_functions(unit: Unit, fetch: Fetch) -> None:
     )
 
 
-def _called(unit: Unit) -> dict[str, str]:
-    """Each of the user's functions by which stored rows were judged, and a rule that calls it."""
-    invariants = (check for check in unit.plan.checks if not check.on)
-    calls = ((call, check) for check in invariants for call in check.calls)
-    return {call.identity: check.id for call, check in calls if call.digest and not call.trusted}
+def _called(unit: Unit) -> dict[str, Check]:
+    """Each of the user's functions, and a rule that calls it: an invariant, if any does."""
+    checks = sorted(unit.plan.checks, key=lambda check: not check.on)
+    calls = ((call, check) for check in checks for call in check.calls)
+    return {call.identity: check for call, check in calls if call.digest and not call.trusted}
 
 
 def _add_function_guard(unit: Unit, fetch: Fetch) -> None:
+    """Stored rows were judged by an invariant's functions, so those must stay as they are. Those
+    of a rule with `on` need only keep their names."""
     body, digest = Body(), "md5(pg_get_functiondef(to_regprocedure({})))"
-    for function, rule in _called(unit).items():
-        (expected,) = fetch(f"SELECT {digest.format('$1::text')}", (function,))
-        ruleset = unit.plan.checks[0].ruleset
-        message = f'rule "{rule}" of {ruleset} cannot be enforced: {function} has been changed'
-        with body.when(f"{digest.format(literal(function))} IS DISTINCT FROM '{expected}'"):
+    for function, check in _called(unit).items():
+        changed = f"to_regprocedure({literal(function)}) IS NULL"
+        if not check.on:
+            (expected,) = fetch(f"SELECT {digest.format('$1::text')}", (function,))
+            changed = f"{digest.format(literal(function))} IS DISTINCT FROM '{expected}'"
+        rule = f'rule "{check.id}" of {check.ruleset}'
+        message = f"{rule} cannot be enforced: {function} has been changed"
+        with body.when(changed):
             body.add(
                 f"RAISE object_not_in_prerequisite_state USING MESSAGE = {literal(message)},"
                 " HINT = 'Undo the change, or apply a new script from srml-pg compile.';"

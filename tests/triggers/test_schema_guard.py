@@ -415,3 +415,13 @@ def test_columns_that_change_names_with_each_other(site):
     for _ in range(8):
         with raises("55000"):
             conn.execute("UPDATE a SET n = 500")
+
+
+def test_a_function_that_a_stamp_calls_is_replaced_and_then_renamed(site):
+    function = "CREATE OR REPLACE FUNCTION fee(n int) RETURNS int RETURN n * {}"
+    site.run(f"{function.format(2)}; CREATE TABLE t (n int, fee int)")
+    site.load(rule("t", "charged", target="fee", value="fee(n)", mode="correct", on="insert"))
+    site.run(function.format(3))
+    assert site.value("INSERT INTO t VALUES (1) RETURNING fee") == 3
+    site.run("ALTER FUNCTION fee RENAME TO charge")
+    assert_stopped(site, "INSERT INTO t VALUES (1)", "charged", "fee")
