@@ -14,7 +14,17 @@ from srml_pg.plan.quoting import literal
 from srml_pg.plan.tables import Column, Table
 from srml_pg.sqlgen.logic import FALSE, NULL, all_of, any_of
 from srml_pg.sqlgen.qualifier import path_independent
-from srml_pg.triggers import corrections, locks, log, queue, readers, schema_guard, stamps, verdicts
+from srml_pg.triggers import (
+    cascades,
+    corrections,
+    locks,
+    log,
+    queue,
+    readers,
+    schema_guard,
+    stamps,
+    verdicts,
+)
 from srml_pg.triggers.keys import same_key
 from srml_pg.triggers.objects import AS_OWNER, BY_INDEX
 from srml_pg.triggers.plpgsql import Body
@@ -86,7 +96,8 @@ class _Corrector:
         # A SET clause costs a fifth of a bulk insert. Rules that only compute on the row can do
         # without it, by having every name qualified. Everyone may name the extension's functions,
         # but a script's are in a schema that a writer through a view may be unable to use.
-        self._bare = not (self._repeats or self.may_move) and all(map(self._only_computes, rules))
+        has_more_to_do = self._repeats or self.may_move or cascades.corrected_keys(table, rules)
+        self._bare = not has_more_to_do and all(map(self._only_computes, rules))
         self.options: tuple[str, ...] = (*AS_OWNER, BY_INDEX)
         if self._bare:
             self.options = () if unit.form.evaluator else ("SECURITY DEFINER",)
@@ -96,6 +107,14 @@ class _Corrector:
         schema_guard.check(unit, body, self._table, own_row=self._bare)
         if self.may_move:
             stamps.notice_move(unit, body, self._table)
+        with cascades.kept(unit, body, self._table, self._rules):
+            self._until_settled()
+        if self.may_move:
+            stamps.announce_move(unit, body, self._table)
+        body.add("RETURN NEW;")
+
+    def _until_settled(self) -> None:
+        unit, body = self._unit, self._body
         if self._repeats:
             body.declare("restless", "int4[]")
             with body.block(f"FOR pass IN 1..{MAX_PASSES} LOOP", "END LOOP;"):
@@ -107,9 +126,6 @@ class _Corrector:
                     corrections.give_up(unit, body, unit.plan.cycle_of(rule))
         else:
             self._one_pass()
-        if self.may_move:
-            stamps.announce_move(unit, body, self._table)
-        body.add("RETURN NEW;")
 
     def _only_computes(self, rule: BoundRule) -> bool:
         unit = self._unit

@@ -65,10 +65,15 @@ def take_notes(unit: Unit, table: Table, body: Body) -> None:
     )
     body.add(f"PERFORM set_config('{_STAYING}' || pg_trigger_depth() - 1, '', true);")
     with body.when("current_setting('srml.queued', true) <> ''"):
+        body.comment(
+            "A row that was lost on its way puts the two out of step. Then all notes stay."
+        )
+        in_step = 'bool_and(r."#place" IS NOT NULL)'
+        seen = f"count(*) FILTER (WHERE {key_changed(unit, table, 'r', 'o')})"
         body.add(
-            f"SELECT count(*) INTO {body.declare('seen', 'int8')} FROM {new} AS r\n"
-            f'FULL JOIN {old} AS o ON o."#place" = r."#place"'
-            f" WHERE {key_changed(unit, table, 'r', 'o')};"
+            f"SELECT CASE WHEN {in_step} THEN {seen} ELSE 0 END"
+            f" INTO {body.declare('seen', 'int8')} FROM {new} AS r\n"
+            f'FULL JOIN {old} AS o ON o."#place" = r."#place";'
         )
         rows = unit.form.qualified(queue.table_name(unit, table))
         body.add(

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 
 from srml_pg.expressions import tree
 from srml_pg.plan.checks import BoundRule, Check, Walk
+from srml_pg.plan.plan import leads_on
 from srml_pg.sqlgen import checks as sql_checks
 from srml_pg.sqlgen.logic import TRUE, all_of, any_of
 from srml_pg.sqlgen.qualifier import renamed
@@ -125,6 +126,10 @@ def _filter(unit: Unit, check: Check, walk: Walk) -> str | None:
     if not isinstance(check, BoundRule) or check.on or check in unit.verdicts.slow:
         return None
     if [hop.up for hop in walk] not in ([False], [True, False]) or any(h.recursive for h in walk):
+        return None
+    # A row that joins the way wakes its readers after it has locked what lies beyond. By then a
+    # nested statement may have made it pass the filter, and judged them without that lock.
+    if leads_on(check, walk):
         return None
     # There a writer of the rule's row counts on a change to lock it, whether it matches yet or not.
     if unit.locks.locks_readers(check, walk[0]):

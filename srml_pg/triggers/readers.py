@@ -162,7 +162,8 @@ class Spread:
         lock = self._unit.locks.of(back.link)
         then = partial(self._cross, check, walk, keys, changed)
         if only_forbids_cycles(check):
-            written = changes.keys(read, back.near, keys.type, _STAYING)
+            # Wherever the row is judged, since an outer statement may yet have to lock for it.
+            written = changes.keys(check.reads[()], back.near, keys.type, _STAYING)
             then = partial(self._lock_ancestors, walk[-1], written)
         elif "insert" not in events and leads_on(check, walk):
             # Those children may have been judged before this row locked the links beyond it.

@@ -5,6 +5,7 @@ import pytest
 
 from tests.forms import rule, rule_file
 from tests.triggers.test_second_verdicts import correct, refused_by
+from tests.triggers.user_triggers import trigger
 
 
 @pytest.fixture
@@ -85,3 +86,21 @@ def test_warn_mode_sees_the_children_of_a_deleted_row(orders, write):
     orders.run(write)
     logged = orders.rows("SELECT rule, action, key FROM srml.log")
     assert logged == [("bare", "would refuse", {"no": "draft"})]
+
+
+@pytest.mark.parametrize(
+    ("value", "on"),
+    [("coalesce(kind_id, 1)", {}), ("OLD.kind_id", {"on": "update"}), ("wanted", {})],
+)
+def test_a_correction_cannot_undo_a_cascade(site, value, on):
+    site.run("""CREATE TABLE kind (id int PRIMARY KEY); INSERT INTO kind VALUES (1), (2);
+        CREATE TABLE item (id int PRIMARY KEY, wanted int,
+                           kind_id int REFERENCES kind ON DELETE SET NULL ON UPDATE SET NULL);
+        CREATE TABLE job (); INSERT INTO item VALUES (1, 1, 1)""")
+    site.load(rule("item", "kind", target="kind_id", value=value, mode="correct", **on))
+    for sql in ("DELETE FROM kind WHERE id = 1", "UPDATE kind SET id = 3 WHERE id = 1"):
+        with pytest.raises(psycopg.errors.ForeignKeyViolation, match="parent that has gone"):
+            site.run(sql)
+    trigger(site, "clear", "AFTER INSERT", "job", "UPDATE item SET kind_id = NULL; RETURN NULL")
+    site.run("INSERT INTO job DEFAULT VALUES")
+    assert site.value("SELECT kind_id FROM item") == 1

@@ -119,3 +119,14 @@ def test_a_trigger_that_fires_after_ours_changes_the_key(site):
     site.run(f"{merge.format('id = 2')}; UPDATE line SET amount = 70 WHERE id = 1")
     site.run("UPDATE line SET amount = 5 WHERE id = 2; DELETE FROM line WHERE id = 2")
     assert totals(site) == [70]
+
+
+def test_a_row_that_is_lost_on_its_way_does_not_cover_for_a_move(site):
+    site.run(PARTITIONED + "CREATE TABLE bin PARTITION OF line FOR VALUES IN (0)")
+    trigger(site, "discard", "BEFORE INSERT", "bin", "RETURN NULL")
+    site.load(TOTAL)
+    site.run(f"""CREATE FUNCTION merge() RETURNS void LANGUAGE sql AS '{MERGE}, amount = 500';
+        INSERT INTO line VALUES (1, 1, 1, 1), (2, 1, NULL, 1), (3, 2, NULL, 1)""")
+    with pytest.raises(psycopg.errors.FeatureNotSupported):
+        site.run("""WITH w AS (UPDATE line SET part = CASE id WHEN 2 THEN 0 ELSE part END
+            WHERE id > 1 RETURNING 1) SELECT merge() FROM w""")

@@ -56,6 +56,30 @@ def test_another_writer_changes_what_lies_beyond_them(site, read):
         assert site.violations() == [], shape.format(*pair)
 
 
+def race(site, change, outer, inner):
+    one, other = Writer(site, "RC").run(change), Writer(site, "RC")
+    other.run(SHAPES[2].format(outer, inner))
+    return one.commit(), other.commit()
+
+
+def test_a_new_row_comes_to_pass_a_filter(site):
+    site.run(f"{TABLES}; {START}; ALTER TABLE levy ADD PRIMARY KEY (code), ADD other int DEFAULT 1")
+    site.run("ALTER TABLE shop ADD open bool DEFAULT false")
+    shops = "//shop[code = current()/other][open][parent::region/rate > 1]"
+    site.load(rule("levy", "low", check=f"empty({shops})"))
+    writes = "INSERT INTO shop VALUES (2, 2)", "UPDATE shop SET open = true WHERE id = 2"
+    assert race(site, "UPDATE region SET rate = 5", *writes) == (None, "23514")
+
+
+def test_a_row_that_closes_a_cycle_takes_another_primary_key(site):
+    site.run(f"""{TABLES}; CREATE TABLE node (id int PRIMARY KEY, code int NOT NULL UNIQUE,
+                                              up int REFERENCES node (code));
+        INSERT INTO node VALUES (1, 1, NULL), (2, 2, 1), (3, 3, NULL), (4, 4, 3)""")
+    site.load(rule("node", "acyclic", check="not(code = ancestor::node/code)"))
+    writes = "UPDATE node SET up = 4 WHERE code = 1", "UPDATE node SET id = 11 WHERE code = 1"
+    assert race(site, "UPDATE node SET up = 2 WHERE code = 3", *writes) == (None, "23514")
+
+
 def test_what_lies_beyond_them_comes_last(site):
     site.run(f"{TABLES}; {START}")
     site.load(copied("../../rate"))
