@@ -170,6 +170,7 @@ def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
                 key["validated"],
                 key["temporal"],
                 key["enforced"],
+                key["updates"],
             )
             for key in found["foreign_keys"]
         ),

@@ -96,6 +96,7 @@ SELECT json_build_object(
             'name', k.conname, 'parent', ARRAY[n.nspname, p.relname],
             'temporal', coalesce((to_jsonb(k) -> 'conperiod')::bool, false),
             'enforced', NOT to_jsonb(k) @> '{"conenforced": false}',
+            'updates', k.confupdtype IN ('c', 'n', 'd') OR k.confdeltype IN ('n', 'd'),
             'firm', k.convalidated AND NOT k.condeferrable, 'validated', k.convalidated,
             'pairs', ARRAY(
                 SELECT ARRAY[a.attname, b.attname]

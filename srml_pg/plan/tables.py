@@ -90,6 +90,8 @@ class ForeignKey:
     """Its last column is a PERIOD, which must be covered and need not be equal."""
     enforced: bool = True
     """Otherwise it only says which rows belong together, as a declared reference does."""
+    updates: bool = False
+    """One of its actions updates the rows that refer to a parent."""
 
 
 @dataclass(frozen=True)

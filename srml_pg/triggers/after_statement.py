@@ -8,7 +8,16 @@ from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import corrections, locks, one_parent, queue, totals, verdicts, written_rows
+from srml_pg.triggers import (
+    cascades,
+    corrections,
+    locks,
+    one_parent,
+    queue,
+    totals,
+    verdicts,
+    written_rows,
+)
 from srml_pg.triggers.changes import TRANSITIONS, Changes, Written
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body
@@ -28,6 +37,7 @@ def enforce(unit: Unit, body: Body, table: Table, events: Mapping[str, Written])
         # Only a statement's own trigger sees each change exactly once, as a delta must be seen.
         spread, counts = Spread(unit, body), events is TRANSITIONS
         _refuse_reused_keys(unit, body, changes)
+        cascades.require_parents(unit, body, changes)
         _share_parents(unit, body, changes)
         if not counts:
             _drop_totals(unit, body, table, changes)

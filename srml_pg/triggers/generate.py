@@ -230,6 +230,10 @@ def _guard_against_truncate(unit: Unit, body: Body, table: Table) -> None:
             tail = f"EXECUTE FUNCTION {trigger.call}"
             found = f"t.tgrelid = TG_RELID AND t.tgname = {literal(trigger.name)}"
             with body.when(f"NOT EXISTS (SELECT FROM pg_trigger AS t WHERE {found})"):
+                with body.when("NOT has_table_privilege(TG_RELID, 'TRIGGER')"):
+                    message = f"rules cannot guard a partition of {table.label} with another owner"
+                    hint = "Give it to the table's owner, with ALTER TABLE ... OWNER TO."
+                    body.fail("object_not_in_prerequisite_state", message, hint)
                 body.add(
                     f"EXECUTE concat_ws(' ', {literal(head)}, TG_RELID::regclass, {literal(tail)});"
                 )

@@ -152,6 +152,8 @@ class Spread:
         # Only a rule that has no SQL can depend on that.
         by_place = check in self._unit.verdicts.slow and not changes.table.identity
         read = None if by_place else check.reads[walk]
+        if only_forbids_cycles(check):  # Whenever it judges the row, it has the locks for that.
+            read = check.reads[()]
         keys = changes.keys(read, back.near, self._type(back), events)
         wanted: Keys | None = keys
         if self._unit.locks.includes_row(back) and not self._unit.locks.is_passed(check, walk):
@@ -162,8 +164,7 @@ class Spread:
         lock = self._unit.locks.of(back.link)
         then = partial(self._cross, check, walk, keys, changed)
         if only_forbids_cycles(check):
-            # Wherever the row is judged, since an outer statement may yet have to lock for it.
-            written = changes.keys(check.reads[()], back.near, keys.type, _STAYING)
+            written = changes.keys(read, back.near, keys.type, _STAYING)
             then = partial(self._lock_ancestors, walk[-1], written)
         elif "insert" not in events and leads_on(check, walk):
             # Those children may have been judged before this row locked the links beyond it.

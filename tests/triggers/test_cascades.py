@@ -4,6 +4,8 @@ import psycopg
 import pytest
 
 from tests.forms import rule, rule_file
+from tests.triggers.interleaving import Writer
+from tests.triggers.pauses import impatient_connection
 from tests.triggers.test_second_verdicts import correct, refused_by
 from tests.triggers.user_triggers import trigger
 
@@ -104,3 +106,49 @@ def test_a_correction_cannot_undo_a_cascade(site, value, on):
     trigger(site, "clear", "AFTER INSERT", "job", "UPDATE item SET kind_id = NULL; RETURN NULL")
     site.run("INSERT INTO job DEFAULT VALUES")
     assert site.value("SELECT kind_id FROM item") == 1
+
+
+def test_nor_with_another_spelling_of_the_same_key(site):
+    site.run("""CREATE TABLE kind (id numeric PRIMARY KEY); INSERT INTO kind VALUES (1);
+        CREATE TABLE item (usual numeric, kind_id numeric REFERENCES kind ON DELETE SET NULL);
+        INSERT INTO item VALUES (1, 1.0)""")
+    value = "coalesce(kind_id, usual)"
+    site.load(rule("item", "kind", target="kind_id", value=value, mode="correct"))
+    with pytest.raises(psycopg.errors.ForeignKeyViolation):
+        site.run("DELETE FROM kind")
+
+
+@pytest.mark.parametrize("meanwhile", ["comes", "is replaced"])
+def test_a_cascade_puts_off_the_check_of_a_new_rows_other_key(site, meanwhile):
+    """The note's own key holds the writer up between our trigger and that check."""
+    site.run("""CREATE TABLE good (id int PRIMARY KEY); CREATE TABLE gate (id int PRIMARY KEY);
+        CREATE TABLE bill (id int PRIMARY KEY, closed bool); INSERT INTO bill VALUES (2, false);
+        CREATE TABLE item (id int PRIMARY KEY, bill_id int REFERENCES bill, good_id int);
+        CREATE TABLE note (gate_id int REFERENCES gate);
+        INSERT INTO good VALUES (1); INSERT INTO gate VALUES (1)""")
+    site.load(rule("item", "open", check="empty(parent::bill[closed])"))
+    site.run("INSERT INTO item VALUES (9, NULL)")  # Plans are made before there is such a key.
+    site.run("ALTER TABLE item ADD FOREIGN KEY (good_id) REFERENCES good ON UPDATE CASCADE")
+    bill = 1 if meanwhile == "comes" else 2
+    one = Writer(site, "RC", impatient_connection(site)).run("SELECT FROM gate FOR UPDATE")
+    other = Writer(site, "RC", site.conn).run(f"""WITH g AS (UPDATE good SET id = 2 RETURNING 1),
+        i AS (INSERT INTO item SELECT 1, {bill}, 1 FROM g RETURNING 1)
+        INSERT INTO note SELECT count(*) FROM i""")
+    one.run(f"DELETE FROM bill WHERE id = {bill}; INSERT INTO bill VALUES ({bill}, true)")
+    assert {one.commit(), other.commit()} in ({None, "23503"}, {None, "40P01"})
+    assert site.violations() == []
+
+
+def test_one_cascade_updates_a_row_that_another_is_about_to_delete(site):
+    site.run("""CREATE TABLE firm (id int PRIMARY KEY);
+        CREATE TABLE client (id int PRIMARY KEY, firm_id int REFERENCES firm ON DELETE CASCADE);
+        CREATE TABLE bill (id int PRIMARY KEY, client_id int REFERENCES client ON DELETE CASCADE);
+        CREATE TABLE item (id int, bill_id int REFERENCES bill ON DELETE CASCADE,
+                           firm_id int REFERENCES firm ON DELETE SET NULL) PARTITION BY LIST (id);
+        CREATE TABLE known PARTITION OF item FOR VALUES IN (1)""")
+    site.load(rule("bill", "few", check="count(item) < 9"))
+    site.run("""CREATE TABLE later PARTITION OF item FOR VALUES IN (2);
+        INSERT INTO firm VALUES (1); INSERT INTO client VALUES (1, 1);
+        INSERT INTO bill VALUES (1, 1); INSERT INTO item VALUES (1, 1, 1), (2, 1, 1)""")
+    site.run("DELETE FROM firm")
+    assert site.rows("TABLE item") == []

@@ -425,3 +425,15 @@ def test_a_function_that_a_stamp_calls_is_replaced_and_then_renamed(site):
     assert site.value("INSERT INTO t VALUES (1) RETURNING fee") == 3
     site.run("ALTER FUNCTION fee RENAME TO charge")
     assert_stopped(site, "INSERT INTO t VALUES (1)", "charged", "fee")
+
+
+def test_a_later_partition_that_another_role_owns(site):
+    site.run(PARTED)
+    site.load(COUNTED)
+    site.admin.execute(LATER)
+    with raises("55000") as caught:
+        site.run("INSERT INTO b VALUES (1, 2)")
+    assert "OWNER TO" in caught.text
+    site.admin.execute("ALTER TABLE b_2 OWNER TO owner")
+    site.run("INSERT INTO b VALUES (1, 2)")
+    assert site.value("SELECT n FROM a") == 1

@@ -71,13 +71,16 @@ def test_a_new_row_comes_to_pass_a_filter(site):
     assert race(site, "UPDATE region SET rate = 5", *writes) == (None, "23514")
 
 
-def test_a_row_that_closes_a_cycle_takes_another_primary_key(site):
-    site.run(f"""{TABLES}; CREATE TABLE node (id int PRIMARY KEY, code int NOT NULL UNIQUE,
-                                              up int REFERENCES node (code));
-        INSERT INTO node VALUES (1, 1, NULL), (2, 2, 1), (3, 3, NULL), (4, 4, 3)""")
-    site.load(rule("node", "acyclic", check="not(code = ancestor::node/code)"))
+@pytest.mark.parametrize("under", [2, 1], ids=["with a child", "childless"])
+def test_a_row_that_closes_a_cycle_takes_another_primary_key(site, under):
+    site.run(f"""{TABLES}; CREATE TABLE node (id int PRIMARY KEY, code int NOT NULL UNIQUE, up int);
+        INSERT INTO node VALUES (1, 1, NULL), (2, 2, 1), (3, 3, NULL), (4, 4, 3);
+        DELETE FROM node WHERE code = 2 AND {under} = 1""")
+    link = '<reference root="node" child="node" root_key="code" child_key="up"/>'
+    acyclic = rule("node", "acyclic", check="not(code = ancestor::node/code)")
+    site.load(f"<database><references>{link}</references></database>", acyclic)
     writes = "UPDATE node SET up = 4 WHERE code = 1", "UPDATE node SET id = 11 WHERE code = 1"
-    assert race(site, "UPDATE node SET up = 2 WHERE code = 3", *writes) == (None, "23514")
+    assert race(site, f"UPDATE node SET up = {under} WHERE code = 3", *writes) == (None, "23514")
 
 
 def test_what_lies_beyond_them_comes_last(site):
