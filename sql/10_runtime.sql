@@ -153,17 +153,6 @@ $$;
 COMMENT ON FUNCTION srml._finish IS
     'Raises the violations, if any. Then fires the queues whose statements have ended, corrections first';
 
-CREATE OR REPLACE FUNCTION srml._is_updated_by_cascades(relation regclass) RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE
-AS $$
-BEGIN
-    RETURN current_setting('transaction_isolation') !~ 'committed' OR EXISTS (
-        SELECT FROM pg_constraint WHERE conrelid = ANY (relation || ARRAY(SELECT relid FROM pg_partition_tree(relation)))
-            AND (confupdtype IN ('c', 'n', 'd') OR confdeltype IN ('n', 'd')));
-END
-$$;
-COMMENT ON FUNCTION srml._is_updated_by_cascades IS 'Asked once per plan. An old snapshot could miss a key, and so says yes';
-
 CREATE OR REPLACE FUNCTION srml._is_being_restored(relation regclass) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp
 AS $$

@@ -178,6 +178,7 @@ def _table(schema: str, name: str, found: dict[str, Any]) -> Table:
         partitions=tuple(map(tuple, found["partitions"])),
         partition_key=tuple(found["partition_key"]),
         persistence=tuple(found["persistence"]),
+        cascaded=found["cascaded"],
         utf8=found["utf8"],
         obstacle=_obstacle(found),
     )

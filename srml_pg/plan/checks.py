@@ -49,6 +49,13 @@ class Link:
     """PostgreSQL guarantees that no committed child is without its parent."""
 
     @property
+    def prompt(self) -> bool:
+        """PostgreSQL has found and locked a written child's parent before our triggers fire. It
+        puts that off for a row that any cascade has updated since, and the parent may come
+        meanwhile. Such a link is locked as if it had no foreign key."""
+        return self.firm and not self.child.cascaded
+
+    @property
     def casts_exactly(self) -> bool:
         """A child's key, cast to its parent's type, is only ever that of a parent which it matches.
         That is not so for a timestamp under a date, while it is waiting for its foreign key."""

@@ -114,6 +114,9 @@ SELECT json_build_object(
         JOIN pg_class c ON c.oid = k.conrelid JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE (d.refclassid, d.refobjid, d.classid) = (rel.tableoid, rel.oid, 'pg_constraint'::regclass)
           AND k.confrelid = rel.oid AND k.contype = 'f' AND k.conparentid = 0 ORDER BY 1),
+    'cascaded', EXISTS (
+        SELECT FROM pg_constraint WHERE conrelid = ANY (rel.oid || ARRAY(SELECT oid FROM part))
+          AND (confupdtype IN ('c', 'n', 'd') OR confdeltype IN ('n', 'd'))),
     'persistence', ARRAY(
         SELECT relpersistence FROM part WHERE relkind = 'r'
         UNION SELECT rel.relpersistence WHERE rel.relkind = 'r' ORDER BY 1),

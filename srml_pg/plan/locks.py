@@ -38,9 +38,13 @@ class Lock:
         return all(link.firm for link in self.links)
 
     @property
+    def prompt(self) -> bool:
+        return all(link.prompt for link in self.links)
+
+    @property
     def holders(self) -> list[tuple[Table, tuple[Column, ...]]]:
         """Where a key can be in use: in the parent, and in children that can be without one."""
-        loose = [(link.child, link.child_key) for link in self.links if not link.firm]
+        loose = [(link.child, link.child_key) for link in self.links if not link.prompt]
         return [(self.table, self.key), *loose] if self.key else []
 
 

@@ -117,6 +117,8 @@ class Table:
     """The columns on which it depends, at any level, which partition a row belongs to."""
     persistence: tuple[str, ...] = field(compare=False, default=("p",), repr=False)
     """Each `relpersistence` that it or its partitions have."""
+    cascaded: bool = field(compare=False, default=False, repr=False)
+    """The action of a foreign key, its own or a partition's, can update its rows."""
     utf8: bool = field(compare=False, default=True, repr=False)
     """The database's encoding is UTF8."""
     obstacle: str | None = field(compare=False, default=None, repr=False)

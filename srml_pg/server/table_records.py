@@ -90,7 +90,8 @@ def means_the_same(before: Any, column: Column) -> bool:
 
 
 def without_later_keys(before: Any, table: Table) -> Table:
-    """The table less the keys and indexes that it has gained, which no build has to follow."""
+    """The table less the keys and indexes that it has gained, which no build has to follow. A
+    foreign key whose action updates rows is an exception."""
     unique = [tuple(key) for key in before["unique_keys"] if tuple(key) in table.unique_keys]
     was_firm = {tuple(columns): firm for columns, firm in sorted(before["foreign_keys"])}
     return replace(
@@ -101,12 +102,12 @@ def without_later_keys(before: Any, table: Table) -> Table:
         foreign_keys=tuple(
             replace(
                 key,
-                firm=key.firm and was_firm[key.columns],
+                firm=key.firm and was_firm.get(key.columns, False),
                 validated=key.validated and key.name not in before.get("not_valid", ()),
                 enforced=key.enforced and key.name not in before.get("not_enforced", ()),
             )
             for key in table.foreign_keys
-            if key.columns in was_firm
+            if key.columns in was_firm or key.updates
         ),
     )
 

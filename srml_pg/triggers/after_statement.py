@@ -9,7 +9,6 @@ from srml_pg.plan.plan import by_update
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
 from srml_pg.triggers import (
-    cascades,
     corrections,
     locks,
     one_parent,
@@ -37,7 +36,6 @@ def enforce(unit: Unit, body: Body, table: Table, events: Mapping[str, Written])
         # Only a statement's own trigger sees each change exactly once, as a delta must be seen.
         spread, counts = Spread(unit, body), events is TRANSITIONS
         _refuse_reused_keys(unit, body, changes)
-        cascades.require_parents(unit, body, changes)
         _share_parents(unit, body, changes)
         if not counts:
             _drop_totals(unit, body, table, changes)

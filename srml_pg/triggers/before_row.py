@@ -96,7 +96,9 @@ class _Corrector:
         # A SET clause costs a fifth of a bulk insert. Rules that only compute on the row can do
         # without it, by having every name qualified. Everyone may name the extension's functions,
         # but a script's are in a schema that a writer through a view may be unable to use.
-        has_more_to_do = self._repeats or self.may_move or cascades.corrected_keys(table, rules)
+        has_more_to_do = (
+            self._repeats or self.may_move or cascades.corrected_keys(unit, table, rules)
+        )
         self._bare = not has_more_to_do and all(map(self._only_computes, rules))
         self.options: tuple[str, ...] = (*AS_OWNER, BY_INDEX)
         if self._bare:

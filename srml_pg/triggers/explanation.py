@@ -115,8 +115,8 @@ def _events(check: Check, walks: list[Walk]) -> str:
     if check.local:
         return "insert, update"
     columns = ", ".join(c.name for c in by_name({c for walk in walks for c in check.reads[walk]}))
-    # Behind a firm foreign key a new parent has no children yet.
-    inserts = any(not (w and w[-1].up and w[-1].link.firm) or leads_on(check, w) for w in walks)
+    # Behind a prompt foreign key a new parent has no children yet.
+    inserts = any(not (w and w[-1].up and w[-1].link.prompt) or leads_on(check, w) for w in walks)
     return f"{'insert, ' * inserts}{'delete, ' * any(walks)}update of {columns}"
 
 

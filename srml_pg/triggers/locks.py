@@ -121,7 +121,7 @@ def _upsert(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
         parent = (
             f"SELECT FROM {lock.table.sql} AS t WHERE {keys.type.match('t', lock.key)} OFFSET 0"
         )
-        only = f"\nWHERE EXISTS ({parent})" if lock.firm and not lock.exclusive else ""
+        only = f"\nWHERE EXISTS ({parent})" if lock.prompt and not lock.exclusive else ""
         body.add(_mark(unit, lock, keys, _slots(unit, "every_slot"), only))
         return
     type, names = keys.type, ", ".join(keys.type.names)
@@ -219,12 +219,12 @@ def forget(unit: Unit, body: Body, lock: Lock, keys: Keys) -> None:
 
     def write(inner: Body) -> None:
         given = Keys("keys", keys.type)
-        # A lock row that this snapshot cannot see would be left behind. And without a firm foreign
-        # key, another writer may be taking the key into use. So they are locked first.
-        with inner.when(OLD_SNAPSHOT if lock.firm else None):
+        # A lock row that this snapshot cannot see would be left behind. And without a prompt
+        # foreign key, another writer may be taking the key into use. So they are locked first.
+        with inner.when(OLD_SNAPSHOT if lock.prompt else None):
             slots = f"generate_series(0, {SLOTS - 1})"
             inner.add(_mark(unit, lock, given, slots, f"\nWHERE {unused(unit, lock, 'k')}"))
-        ours = "" if lock.firm else " AND m.writer = pg_current_xact_id()"
+        ours = "" if lock.prompt else " AND m.writer = pg_current_xact_id()"
         inner.add(
             f"DELETE FROM {lock_table(unit, lock)} AS m {given.lock_rows('USING')}{ours}\n"
             f"  AND {unused(unit, lock, 'm')};\nRETURN true;"

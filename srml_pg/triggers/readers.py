@@ -146,8 +146,8 @@ class Spread:
     def _change(self, changes: Changes, check: Check, walk: Walk) -> None:
         """The first lock of kind 1, for written rows at the end of `walk`."""
         back = walk[-1].back
-        # Behind a firm foreign key a new parent has no children, save this statement's own.
-        events = EVENTS - {"insert"} if walk[-1].up and back.link.firm else EVENTS
+        # Behind a prompt foreign key a new parent has no children, save this statement's own.
+        events = EVENTS - {"insert"} if walk[-1].up and back.link.prompt else EVENTS
         # Rows with no key come in the order in which they are stored, which any update changes.
         # Only a rule that has no SQL can depend on that.
         by_place = check in self._unit.verdicts.slow and not changes.table.identity
@@ -233,11 +233,11 @@ class Spread:
         """Of `keys`, those that need the lock although their rows are locked.
 
         An old snapshot needs all, to learn what it cannot see. Otherwise only rows that are new to
-        the link do, since others could not find them to wait for them. Behind a firm foreign key
+        the link do, since others could not find them to wait for them. Behind a prompt foreign key
         a new parent has no children whose writers could be looking for it.
         """
         joining = "NULL"
-        if hop.up or not self._unit.locks.of(hop.link).firm:
+        if hop.up or not self._unit.locks.of(hop.link).prompt:
             joining = changes.keys(links, hop.near, keys.type, events).sql
         return self._assigned(keys.type, pick(old_snapshot(self._body), keys.sql, joining))
 

@@ -166,17 +166,6 @@ BEGIN
 END
 $$;
 
--- Asked once per plan. An old snapshot could miss a key, and so says yes.
-CREATE FUNCTION public.srml_billing_is_updated_by_cascades(relation regclass) RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE
-AS $$
-BEGIN
-	RETURN current_setting('transaction_isolation') !~ 'committed' OR EXISTS (
-		SELECT FROM pg_constraint WHERE conrelid = ANY (relation || ARRAY(SELECT relid FROM pg_partition_tree(relation)))
-			AND (confupdtype IN ('c', 'n', 'd') OR confdeltype IN ('n', 'd')));
-END
-$$;
-
 -- The role of the client, even inside a SECURITY DEFINER function.
 CREATE FUNCTION public.srml_billing_writer() RETURNS name
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
@@ -722,19 +711,6 @@ BEGIN
 END
 $$;
 
--- Checks a foreign key in time.
-CREATE FUNCTION public.srml_billing__line_parents(keys int8[]) RETURNS bool LANGUAGE plpgsql AS $$
-#variable_conflict use_variable
-BEGIN
-	PERFORM FROM unnest((SELECT keys)) AS k(k1) WHERE NOT EXISTS (SELECT FROM public.invoice AS t WHERE t.id = k.k1 FOR KEY SHARE)
-	  AND EXISTS (SELECT FROM public.line AS t WHERE t.invoice_id = k.k1 OFFSET 0);
-	IF FOUND THEN
-		RAISE foreign_key_violation USING MESSAGE = 'a row of public.line has no parent in public.invoice';
-	END IF;
-	RETURN true;
-END
-$$;
-
 -- The versions that the totals had when the statement began.
 CREATE FUNCTION public.srml_billing__invoice_earlier(keys int8[]) RETURNS uuid[] LANGUAGE plpgsql STABLE AS $$
 #variable_conflict use_variable
@@ -754,7 +730,6 @@ DECLARE
 	unchanged pg_catalog.int4 := public.srml_billing__invoice_guard(TG_RELID);
 	ended text := public.srml_billing_end('26229ba832', TG_OP);
 	old_snapshot bool := current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
-	done bool;
 	keys_1 int8[];
 	deltas_1 public.srml_billing__invoice_totals[];
 	held_1 public.srml_billing__invoice_held;
@@ -791,9 +766,6 @@ BEGIN
 			  UNION ALL SELECT t.amount, t.id, t.invoice_id, row_number() OVER (), -1 FROM srml_old AS t) AS u) AS r WHERE r."#changed1") AS d
 			  GROUP BY d.k1 ORDER BY d.k1) AS d;
 		END IF;
-	END IF;
-	IF public.srml_billing_is_updated_by_cascades('public.line') AND TG_OP = 'INSERT' THEN
-		done := public.srml_billing__line_parents(ARRAY(SELECT DISTINCT r.invoice_id::int8 FROM srml_rows AS r WHERE r.invoice_id IS NOT NULL));
 	END IF;
 	IF keys_1 IS NOT NULL THEN
 		held_1 := public.srml_billing__invoice_lock(keys_1, deltas_1, CASE WHEN current_setting('srml.at_3a5f29', true) <> ''
@@ -952,11 +924,11 @@ $$;
 -- Lists the objects, for the next script.
 CREATE FUNCTION public.srml_billing_manifest() RETURNS void LANGUAGE sql AS $$
 /* _invoice_totals _invoice_row _invoice_held _invoice_verdict _line_row _invoice_locks _invoice_queue _invoice_is_read_by_total
-  _line_is_read_by_total has_row_security require_current require_fresh end is_unfinished queueing finish is_updated_by_cascades writer may_read shown
-  refuse _invoice_guard _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of
-  _invoice_before _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report
-  _invoice_judge _invoice_after _invoice_truncate _line_parents _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema
-  unchanged manifest (a95dbc06) */
+  _line_is_read_by_total has_row_security require_current require_fresh end is_unfinished queueing finish writer may_read shown refuse _invoice_guard
+  _invoice_plus _invoice_rule_total _invoice_item _invoice_sum _invoice_forget _invoice_lock _invoice_recount _invoice_totals_of _invoice_before
+  _invoice_begin _invoice_claim _invoice_passes _invoice_enqueue _invoice_give_up _invoice_update _invoice_correct _invoice_report _invoice_judge
+  _invoice_after _invoice_truncate _invoice_earlier _line_after _line_truncate _invoice_dequeue violations require_schema unchanged manifest
+  (27121d61) */
 $$;
 
 -- Gives it all to the tables' owner, and closes tables and privileged functions.

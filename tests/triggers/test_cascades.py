@@ -4,6 +4,7 @@ import psycopg
 import pytest
 
 from tests.forms import rule, rule_file
+from tests.operations.clusters import problems
 from tests.triggers.interleaving import Writer
 from tests.triggers.pauses import impatient_connection
 from tests.triggers.test_second_verdicts import correct, refused_by
@@ -123,19 +124,19 @@ def test_a_cascade_puts_off_the_check_of_a_new_rows_other_key(site, meanwhile):
     """The note's own key holds the writer up between our trigger and that check."""
     site.run("""CREATE TABLE good (id int PRIMARY KEY); CREATE TABLE gate (id int PRIMARY KEY);
         CREATE TABLE bill (id int PRIMARY KEY, closed bool); INSERT INTO bill VALUES (2, false);
-        CREATE TABLE item (id int PRIMARY KEY, bill_id int REFERENCES bill, good_id int);
+        CREATE TABLE item (id int PRIMARY KEY, bill_id int REFERENCES bill,
+                           good_id int REFERENCES good ON UPDATE CASCADE);
         CREATE TABLE note (gate_id int REFERENCES gate);
         INSERT INTO good VALUES (1); INSERT INTO gate VALUES (1)""")
     site.load(rule("item", "open", check="empty(parent::bill[closed])"))
-    site.run("INSERT INTO item VALUES (9, NULL)")  # Plans are made before there is such a key.
-    site.run("ALTER TABLE item ADD FOREIGN KEY (good_id) REFERENCES good ON UPDATE CASCADE")
     bill = 1 if meanwhile == "comes" else 2
     one = Writer(site, "RC", impatient_connection(site)).run("SELECT FROM gate FOR UPDATE")
-    other = Writer(site, "RC", site.conn).run(f"""WITH g AS (UPDATE good SET id = 2 RETURNING 1),
+    other = Writer(site, "RC", impatient_connection(site))
+    other.run(f"""WITH g AS (UPDATE good SET id = 2 RETURNING 1),
         i AS (INSERT INTO item SELECT 1, {bill}, 1 FROM g RETURNING 1)
         INSERT INTO note SELECT count(*) FROM i""")
     one.run(f"DELETE FROM bill WHERE id = {bill}; INSERT INTO bill VALUES ({bill}, true)")
-    assert {one.commit(), other.commit()} in ({None, "23503"}, {None, "40P01"})
+    assert "40P01" in (one.commit(), other.commit())  # Each waits for the other, and one goes.
     assert site.violations() == []
 
 
@@ -152,3 +153,29 @@ def test_one_cascade_updates_a_row_that_another_is_about_to_delete(site):
         INSERT INTO bill VALUES (1, 1); INSERT INTO item VALUES (1, 1, 1), (2, 1, 1)""")
     site.run("DELETE FROM firm")
     assert site.rows("TABLE item") == []
+
+
+def test_one_statement_adds_a_row_below_one_that_it_deletes(site):
+    site.run("""CREATE TABLE node (id int PRIMARY KEY, n int,
+                                   up int REFERENCES node ON DELETE CASCADE ON UPDATE CASCADE);
+        INSERT INTO node VALUES (1, 1, NULL), (2, 0, 1)""")
+    site.load(rule("node", "n", target="n", value="count(node)", mode="correct"))
+    site.run("""MERGE INTO node USING (VALUES (3), (1)) s(id) ON node.id = s.id
+        WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN INSERT VALUES (3, 0, 2)""")
+    assert site.rows("TABLE node") == []
+
+
+@pytest.mark.parametrize("column", ["good_id", "copy"])
+def test_a_key_with_an_action_that_is_added_later_is_reported(site, column):
+    site.run("""CREATE TABLE good (id int PRIMARY KEY);
+        CREATE TABLE bill (id int PRIMARY KEY, n int);
+        CREATE TABLE item (bill_id int REFERENCES bill, good_id int, copy int)""")
+    counted = rule("bill", "n", target="n", value="count(item)", mode="correct")
+    copied = rule("item", "copy", target="copy", value="good_id", mode="correct")
+    rules = rule_file(counted if column == "good_id" else copied)
+    form = "compiled" if site.compiled else "extension"
+    site.load(rules)
+    site.run(f"ALTER TABLE item ADD FOREIGN KEY ({column}) REFERENCES good ON DELETE SET NULL")
+    assert problems(site.admin, form, rules)
+    site.load(rules)
+    assert problems(site.admin, form, rules) == []
