@@ -165,6 +165,7 @@ def test_one_statement_adds_a_row_below_one_that_it_deletes(site):
     assert site.rows("TABLE node") == []
 
 
+@pytest.mark.parametrize("site", ["extension", "compiled18"], indirect=True)
 @pytest.mark.parametrize("column", ["good_id", "copy"])
 def test_a_key_with_an_action_that_is_added_later_is_reported(site, column):
     site.run("""CREATE TABLE good (id int PRIMARY KEY);
