@@ -159,7 +159,7 @@ class Group:
             peers = Plan(linked).tables
             for warns in (False, True):
                 chosen = [c for c in linked if in_warn_mode(c, members[c.ruleset]) == warns]
-                owners = by_owner(chosen)
+                owners, whole = by_owner(chosen), Plan(tuple(chosen))
                 for owner, own in owners.items():
                     # Only the plan's own rule sets may decide where its triggers look for names.
                     rows = [members[name].row for name in sorted({c.ruleset for c in own})]
@@ -169,7 +169,6 @@ class Group:
                     prefix = f"{_prefix(owner, prefixes)}{warns:d}"
                     form = Form("srml", prefix, "_", None, use_sql, path, peers)
                     if len(owners) > 1 and not warns:
-                        whole = Plan(tuple(chosen))
                         form = replace(form, upstream=upstream(plan, whole), turn=turn(plan, whole))
                     found.append(Blueprint(owner, plan, form, engine))
         valid = receipts.valid([each.receipt_name for each in found])

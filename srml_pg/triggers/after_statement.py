@@ -8,15 +8,7 @@ from srml_pg.plan.checks import BoundRule, Check
 from srml_pg.plan.plan import by_update
 from srml_pg.plan.quoting import literal, regclass
 from srml_pg.plan.tables import Table
-from srml_pg.triggers import (
-    corrections,
-    locks,
-    one_parent,
-    queue,
-    totals,
-    verdicts,
-    written_rows,
-)
+from srml_pg.triggers import corrections, locks, one_parent, queue, totals, verdicts, written_rows
 from srml_pg.triggers.changes import TRANSITIONS, Changes, Written
 from srml_pg.triggers.keys import Keys
 from srml_pg.triggers.plpgsql import Body

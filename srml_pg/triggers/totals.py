@@ -146,11 +146,6 @@ def from_rows(unit: Unit, lock: Lock, key: str) -> str:
     """A FROM item for the totals of one key, computed from the children."""
     type = unit.key_type(lock.table, lock.key)
     given = Keys("$1", type, single=True, is_key=True)
-    items = "\n  UNION ALL ".join(
-        f"SELECT ({item(unit, lock, link, 'r', '1')}).* FROM"
-        f" {given.rows(link.child, link.child_key)}"
-        for link in links_of(unit, lock)
-    )
     listed = combined(unit, lock, "d", complete=True)
     if lock.tree:
         is_start = type.match("r", lock.key, given.parts)
@@ -159,6 +154,12 @@ def from_rows(unit: Unit, lock: Lock, key: str) -> str:
             f"  FROM {rows_below(lock, given)}"
         )
         listed = listed.replace("sum(d.itself)", "sum(d.is_start::int4)")
+    else:
+        items = "\n  UNION ALL ".join(
+            f"SELECT ({item(unit, lock, link, 'r', '1')}).* FROM"
+            f" {given.rows(link.child, link.child_key)}"
+            for link in links_of(unit, lock)
+        )
     select = f"SELECT {', '.join(given.parts)}, {listed}\nFROM ({items}) AS d"
     note = "Computes the totals from the rows"
     return _function(unit, lock, "sum", f"key {type.sql}", "SETOF ", select, note) + f"({key})"
